@@ -1,0 +1,179 @@
+//! Errors, sorted by what the caller does next.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use arrow::error::ArrowError;
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a caller can do about an [`Error`].
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument, batch, filter or schema is wrong. Nothing changed; correct it and retry.
+    InvalidInput,
+    /// The collection, partition or file does not exist.
+    NotFound,
+    /// The collection, partition or file exists already.
+    AlreadyExists,
+    /// A file is damaged or missing. Restore it, or repair the collection.
+    Corrupt,
+    /// The data needs a format version or a feature that this build lacks.
+    Unsupported,
+    /// Another writer has the collection open. Wait for it, or open read-only.
+    Locked,
+    /// The handle is read-only.
+    ReadOnly,
+    /// The collection moved on since the work was planned. Nothing changed; plan again.
+    Stale,
+    /// Compaction has dropped the history that the read asks for. Read at a later time.
+    HistoryGone,
+    /// The read's consistency level was not reached in time. Retry, or ask for less.
+    TimedOut,
+    /// The caller cancelled the work. Nothing changed.
+    Cancelled,
+    /// An earlier write failed part-way, or another writer took over. Reopen the collection.
+    MustReopen,
+    /// The storage failed.
+    Io,
+}
+
+/// An error with a [kind](Error::kind), and the file and offset it concerns where there are any.
+#[derive(Clone)]
+pub struct Error(Arc<Details>);
+
+#[derive(Clone)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    file: Option<String>,
+    offset: Option<u64>,
+    io_kind: Option<io::ErrorKind>,
+}
+
+impl Error {
+    /// An error of the given kind, for implementations of this crate's traits and callbacks.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self(Arc::new(Details {
+            kind,
+            message: message.to_string(),
+            file: None,
+            offset: None,
+            io_kind: None,
+        }))
+    }
+
+    /// What the caller can do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The file at fault.
+    pub fn file(&self) -> Option<&str> {
+        self.0.file.as_deref()
+    }
+
+    /// The byte offset of the fault within the [file](Error::file).
+    pub fn offset(&self) -> Option<u64> {
+        self.0.offset
+    }
+
+    /// The operating system's reason, if it gave one, such as a full disk or a closed pipe.
+    pub fn io_kind(&self) -> Option<io::ErrorKind> {
+        self.0.io_kind
+    }
+
+    pub(crate) fn invalid(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::InvalidInput, message)
+    }
+
+    pub(crate) fn corrupt(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Corrupt, message)
+    }
+
+    pub(crate) fn unsupported(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Unsupported, message)
+    }
+
+    /// Names the file, unless a deeper layer already did.
+    pub(crate) fn in_file(mut self, file: impl fmt::Display) -> Self {
+        Arc::make_mut(&mut self.0).file.get_or_insert_with(|| file.to_string());
+        self
+    }
+
+    /// Names the offset, unless a deeper layer already did.
+    pub(crate) fn at_offset(mut self, offset: usize) -> Self {
+        Arc::make_mut(&mut self.0).offset.get_or_insert(offset as u64);
+        self
+    }
+
+    /// Puts `context: ` before the message.
+    pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
+        let details = Arc::make_mut(&mut self.0);
+        details.message = format!("{context}: {}", details.message);
+        self
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        Arc::make_mut(&mut self.0).kind = kind;
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.file(), self.offset()) {
+            (Some(file), Some(offset)) => write!(f, "{file}, offset {offset}: ")?,
+            (Some(file), None) => write!(f, "{file}: ")?,
+            (None, Some(offset)) => write!(f, "offset {offset}: ")?,
+            (None, None) => {}
+        }
+        f.write_str(&self.0.message)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let kind = match error.kind() {
+            io::ErrorKind::NotFound => ErrorKind::NotFound,
+            io::ErrorKind::AlreadyExists => ErrorKind::AlreadyExists,
+            _ => ErrorKind::Io,
+        };
+        let mut converted = Self::new(kind, &error);
+        Arc::make_mut(&mut converted.0).io_kind = Some(error.kind());
+        converted
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        match error {
+            ArrowError::IoError(_, error) => error.into(),
+            ArrowError::ExternalError(error) => match error.downcast::<Self>() {
+                Ok(own) => *own,
+                Err(other) => Self::invalid(other),
+            },
+            other => Self::invalid(other),
+        }
+    }
+}
+
+/// Runs a third-party decoder on bytes from a file, turning a panic of its into an error.
+pub(crate) fn contain_panic<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode)).unwrap_or_else(|panic| {
+        let cause = (panic.downcast_ref::<String>().map(String::as_str))
+            .or_else(|| panic.downcast_ref::<&str>().copied())
+            .unwrap_or("no cause given");
+        Err(Error::corrupt(format!("the bytes cannot be decoded: {cause}")))
+    })
+}
