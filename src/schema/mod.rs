@@ -2,8 +2,10 @@
 
 mod bounds;
 mod builder;
+pub(crate) mod conform;
 mod data_type;
 mod field;
+mod json;
 pub(crate) mod limits;
 pub(crate) mod properties;
 mod value;
