@@ -2,12 +2,16 @@
 
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod distance;
 mod error;
+mod filter;
 mod schema;
 mod time;
 
 pub use arrow;
 
+pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};
+pub use filter::{FieldPath, Filter};
 pub use schema::{DataType, Field, FieldId, Schema, SchemaBuilder, Value};
 pub use time::{Clock, ManualClock, SystemClock, Timestamp};

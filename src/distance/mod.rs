@@ -1,0 +1,116 @@
+//! Exact distances from query vectors to a column's, and the best rows by them.
+
+mod binary;
+mod dense;
+mod metric;
+mod query;
+mod sparse;
+mod top;
+
+use arrow::array::Array;
+use arrow::buffer::BooleanBuffer;
+
+pub use metric::Metric;
+pub use query::QueryVector;
+pub(crate) use top::{Hit, TopK};
+
+use crate::error::{Error, Result};
+use crate::schema::{DataType, Field};
+
+/// Query vectors that have been checked against a field, ready to be compared with its rows.
+#[derive(Debug)]
+pub(crate) struct Scorer {
+    field: Field,
+    metric: Metric,
+    count: usize,
+    queries: Queries,
+}
+
+#[derive(Debug)]
+enum Queries {
+    Dense(dense::Queries),
+    Binary(binary::Queries),
+    Sparse(sparse::Queries),
+}
+
+impl Scorer {
+    /// Without a metric, takes L2 for dense vectors, Hamming for binary and IP for sparse.
+    pub fn new(field: &Field, metric: Option<Metric>, queries: &[QueryVector]) -> Result<Self> {
+        let in_field = |error: Error| error.context(format!("cannot search {:?}", field.name()));
+        let data_type = field.data_type();
+        let metric = Metric::for_type(data_type, metric).map_err(in_field)?;
+        let dimension = data_type.dimension().unwrap_or(0) as usize;
+        let checked = match data_type {
+            DataType::SparseFloatVector => each(queries, QueryVector::to_sparse)
+                .map(|queries| Queries::Sparse(sparse::Queries::new(&queries))),
+            DataType::BinaryVector(_) => each(queries, |query| query.to_binary(dimension))
+                .map(|queries| Queries::Binary(binary::Queries::new(&queries, dimension / 8))),
+            _ => each(queries, |query| query.to_dense(dimension))
+                .map(|queries| Queries::Dense(dense::Queries::new(&queries, dimension, metric))),
+        };
+        Ok(Self {
+            field: field.clone(),
+            metric,
+            count: queries.len(),
+            queries: checked.map_err(in_field)?,
+        })
+    }
+
+    /// An empty collector of the `k` best rows for each query.
+    pub fn top(&self, k: usize) -> TopK {
+        TopK::new(self.count, k, self.metric.is_similarity())
+    }
+
+    /// Offers the selected rows of one chunk to `top`, apart from those that are NULL.
+    pub fn scan(
+        &self,
+        column: &dyn Array,
+        selected: &BooleanBuffer,
+        source: u32,
+        top: &mut TopK,
+    ) -> Result<()> {
+        let mismatch = || {
+            let (name, rows, found) = (self.field.name(), column.len(), column.data_type());
+            let expected = format!("{} of {}", selected.len(), self.field.data_type());
+            Error::corrupt(format!("field {name:?} has {rows} rows of {found}, not {expected}"))
+        };
+        if column.len() != selected.len() || u32::try_from(column.len()).is_err() {
+            return Err(mismatch());
+        }
+        let rows =
+            column.nulls().map_or_else(|| selected.clone(), |valid| selected & valid.inner());
+        let scan = Scan { rows: &rows, source, top };
+        let scanned = match &self.queries {
+            Queries::Dense(queries) => queries.scan(column, scan),
+            Queries::Binary(queries) => queries.scan(column, scan),
+            Queries::Sparse(queries) => queries.scan(column, scan),
+        };
+        scanned.ok_or_else(mismatch)
+    }
+}
+
+fn each<'a, T>(
+    queries: &'a [QueryVector],
+    check: impl Fn(&'a QueryVector) -> Result<T, String>,
+) -> Result<Vec<T>> {
+    let refuse = |position: usize, fault: String| match queries.len() {
+        1 => Error::invalid(format!("the query vector {fault}")),
+        count => Error::invalid(format!("query vector {} of {count} {fault}", position + 1)),
+    };
+    let checked = queries.iter().map(check).enumerate();
+    checked.map(|(position, query)| query.map_err(|fault| refuse(position, fault))).collect()
+}
+
+/// The rows of a chunk to score, and where their scores go.
+struct Scan<'a> {
+    rows: &'a BooleanBuffer,
+    source: u32,
+    top: &'a mut TopK,
+}
+
+impl Scan<'_> {
+    #[inline(always)]
+    fn offer(&mut self, query: usize, row: usize, distance: f32) {
+        self.top.offer(query, Hit { source: self.source, row: row as u32, distance });
+    }
+}

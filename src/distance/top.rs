@@ -1,0 +1,105 @@
+//! The best rows so far.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+
+/// A row that a search found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Hit {
+    /// The number that the row's chunk was scanned under.
+    pub source: u32,
+    pub row: u32,
+    pub distance: f32,
+}
+
+/// The `k` best hits for each query. The order in which they are offered makes no difference.
+#[derive(Debug)]
+pub(crate) struct TopK {
+    k: usize,
+    /// Turns a distance into a cost, of which less is better, and back.
+    sign: f32,
+    queries: Vec<Best>,
+}
+
+#[derive(Clone, Debug)]
+struct Best {
+    /// The worst is on top.
+    kept: BinaryHeap<Ranked>,
+    /// A cost above this cannot be kept.
+    ceiling: f32,
+}
+
+/// A hit whose distance is a cost.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Ranked(Hit);
+
+impl TopK {
+    pub(super) fn new(queries: usize, k: usize, larger_is_better: bool) -> Self {
+        let empty = Best { kept: BinaryHeap::new(), ceiling: f32::INFINITY };
+        Self { k, sign: if larger_is_better { -1.0 } else { 1.0 }, queries: vec![empty; queries] }
+    }
+
+    #[inline(always)]
+    pub(super) fn offer(&mut self, query: usize, hit: Hit) {
+        let cost = signed(hit.distance, self.sign);
+        // NaN fails this comparison, and so never ranks.
+        if let Some(best) = self.queries.get_mut(query)
+            && cost <= best.ceiling
+        {
+            best.keep(Ranked(Hit { distance: cost, ..hit }), self.k);
+        }
+    }
+
+    /// The best of both, which must come from the same scorer.
+    pub fn merge(mut self, other: Self) -> Self {
+        for (best, other) in self.queries.iter_mut().zip(other.queries) {
+            other.kept.into_iter().for_each(|ranked| best.keep(ranked, self.k));
+        }
+        self
+    }
+
+    /// For each query, its hits, best first; ties by source, then row.
+    pub fn into_hits(self) -> Vec<Vec<Hit>> {
+        let hit = |Ranked(hit)| Hit { distance: signed(hit.distance, self.sign), ..hit };
+        let hits = |best: Best| best.kept.into_sorted_vec().into_iter().map(hit).collect();
+        self.queries.into_iter().map(hits).collect()
+    }
+}
+
+/// Adding zero turns -0.0 into 0.0, so that the two tie.
+#[inline(always)]
+fn signed(value: f32, sign: f32) -> f32 {
+    value * sign + 0.0
+}
+
+impl Best {
+    #[inline(never)]
+    fn keep(&mut self, ranked: Ranked, k: usize) {
+        if self.kept.len() < k {
+            self.kept.push(ranked);
+        } else if let Some(mut worst) = self.kept.peek_mut()
+            && ranked < *worst
+        {
+            *worst = ranked;
+        }
+        if self.kept.len() == k {
+            self.ceiling = self.kept.peek().map_or(f32::NEG_INFINITY, |worst| worst.0.distance);
+        }
+    }
+}
+
+impl Ord for Ranked {
+    fn cmp(&self, Self(other): &Self) -> Ordering {
+        let Self(own) = self;
+        let by_place = (own.source, own.row).cmp(&(other.source, other.row));
+        own.distance.total_cmp(&other.distance).then(by_place)
+    }
+}
+
+impl PartialOrd for Ranked {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Eq for Ranked {}

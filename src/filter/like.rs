@@ -1,0 +1,90 @@
+//! `like` patterns.
+
+/// The text between two `%`: literal pieces, with one `_` between each two.
+#[derive(Debug, Default)]
+struct Run {
+    first: String,
+    after_wildcards: Vec<String>,
+}
+
+impl Run {
+    /// What follows the run, if `text` starts with it.
+    fn strip_start<'a>(&self, text: &'a str) -> Option<&'a str> {
+        let rest = text.strip_prefix(&self.first)?;
+        self.after_wildcards.iter().try_fold(rest, |rest, piece| {
+            rest.strip_prefix(|_: char| true)?.strip_prefix(piece.as_str())
+        })
+    }
+
+    fn is_end_of(&self, text: &str) -> bool {
+        let rest = self.after_wildcards.iter().try_rfold(text, |rest, piece| {
+            rest.strip_suffix(piece.as_str())?.strip_suffix(|_: char| true)
+        });
+        rest.is_some_and(|rest| rest.ends_with(&self.first))
+    }
+
+    /// What follows the run's first occurrence. Taking the first never loses a match.
+    fn skip_past<'a>(&self, mut text: &'a str) -> Option<&'a str> {
+        // Much quicker than `find`, and most rows end here.
+        if !text.contains(&self.first) {
+            return None;
+        }
+        loop {
+            text = text.get(text.find(&self.first)?..)?;
+            match self.strip_start(text) {
+                Some(rest) => return Some(rest),
+                None => text = text.strip_prefix(|_: char| true)?,
+            }
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pattern {
+    start: Run,
+    after_percents: Vec<Run>,
+}
+
+impl Pattern {
+    /// `None` if the pattern ends with a backslash that escapes nothing.
+    pub fn new(text: &str) -> Option<Self> {
+        let mut pattern = Self::default();
+        let mut letters = text.chars().peekable();
+        while let Some(letter) = letters.next() {
+            let run = pattern.after_percents.last_mut().unwrap_or(&mut pattern.start);
+            let piece = run.after_wildcards.last_mut().unwrap_or(&mut run.first);
+            match letter {
+                '%' if letters.peek() == Some(&'%') => {}
+                '%' => pattern.after_percents.push(Run::default()),
+                '_' => run.after_wildcards.push(String::new()),
+                '\\' => piece.push(letters.next()?),
+                _ => piece.push(letter),
+            }
+        }
+        Some(pattern)
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
+        let Some(rest) = self.start.strip_start(text) else { return false };
+        let Some((last, middle)) = self.after_percents.split_last() else { return rest.is_empty() };
+        let rest = middle.iter().try_fold(rest, |rest, run| run.skip_past(rest));
+        rest.is_some_and(|rest| last.is_end_of(rest))
+    }
+
+    /// What every match starts with.
+    pub fn prefix(&self) -> &str {
+        &self.start.first
+    }
+
+    /// Whether everything that starts with the prefix matches.
+    pub fn is_only_prefix(&self) -> bool {
+        let is_empty = |run: &Run| run.first.is_empty() && run.after_wildcards.is_empty();
+        self.start.after_wildcards.is_empty()
+            && matches!(&self.after_percents[..], [last] if is_empty(last))
+    }
+}
+
+/// The pattern that matches only `text`.
+pub(super) fn escape(text: &str) -> String {
+    text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_")
+}
