@@ -5,6 +5,8 @@ mod dense;
 mod metric;
 mod query;
 mod sparse;
+#[cfg(test)]
+mod tests;
 mod top;
 
 use arrow::array::Array;

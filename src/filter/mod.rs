@@ -12,6 +12,8 @@ mod like;
 mod operator;
 mod plan;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 use std::fmt;

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::filter::datum::{Constant, Datum};
 use crate::filter::operator::{Arithmetic, add_months};
 use crate::filter::syntax::{Expr, Function, Kind, Step};
+use crate::schema::limits::MAX_NAME_BYTES;
 use crate::schema::{Field, Value};
 use crate::time::parse_micros;
 
@@ -102,6 +103,11 @@ impl Binder<'_> {
         let schema = self.schema;
         let (field, dynamic_key) = match (schema.field(name), schema.dynamic_field()) {
             (None, Some(dynamic)) => (dynamic, Some(Step::Key(name.into()))),
+            _ if name.len() > MAX_NAME_BYTES => {
+                return Err(
+                    expr.error(format!("a field's name has at most {MAX_NAME_BYTES} bytes"))
+                );
+            }
             _ => (schema.require_field(name).map_err(|cause| expr.error(cause))?, None),
         };
         let input = self.input(field);
