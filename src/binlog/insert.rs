@@ -1,0 +1,189 @@
+//! Insert logs: the values of one field.
+
+use arrow::array::{Array, ArrayRef};
+use arrow::compute::concat;
+use bytes::Bytes;
+
+use super::column::{self, to_natural};
+use super::descriptor::MAGIC;
+use super::envelope::{Encoded, Envelope, LogOrigin};
+use super::event::Event;
+use super::header::{EventType, HeaderLayout};
+use super::limits::Budget;
+use super::payload::{NamedColumn, Payload, Physical};
+use super::reader::Binlog;
+use crate::error::{Error, Result};
+use crate::schema::{DataType, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
+
+const COLUMN_NAME: &str = "val";
+/// Milvus's older code for what is now VarChar.
+pub(super) const STRING_CODE: i32 = 20;
+
+/// Encodes a column, which has the Arrow type of its field and may be a slice.
+pub(crate) fn encode_insert(
+    origin: &LogOrigin,
+    field: &Field,
+    column: &ArrayRef,
+) -> Result<Encoded> {
+    write_events(origin, HeaderLayout::Standard, field, std::slice::from_ref(column))
+}
+
+/// Decodes a file whose checksum the caller has checked. Raw values are borrowed from it.
+pub(crate) fn decode_insert(file: &Bytes, field: &Field, rows: usize) -> Result<ArrayRef> {
+    let column = read_events(&Binlog::parse_verified(file)?, field, Some(rows))?;
+    if column.len() != rows {
+        return Err(wrong_row_count(column.len(), rows).at_offset(file.len()));
+    }
+    Ok(column)
+}
+
+/// Puts the payloads of an insert log under a new descriptor, without decoding them.
+pub(crate) fn rewrap_insert(file: &Bytes, origin: &LogOrigin) -> Result<Encoded> {
+    let binlog = Binlog::parse_verified(file)?;
+    let descriptor = binlog.descriptor();
+    let payloads = binlog.events().iter().map(|event| {
+        event.require_type(EventType::Insert)?;
+        let offset = event.parquet()?.plain_values_offset()?;
+        Ok(Payload {
+            parts: vec![event.payload.clone()],
+            plain_values_offset: offset.filter(|_| keeps_width(descriptor.type_code())),
+        })
+    });
+    let envelope = Envelope {
+        origin,
+        layout: HeaderLayout::Standard,
+        event_type: EventType::Insert,
+        field_id: descriptor.field_id(),
+        type_code: descriptor.type_code(),
+        original_size: descriptor.original_size().unwrap_or(file.len() as u64),
+        nullable: Some(descriptor.is_nullable()),
+        version: None,
+    };
+    envelope.wrap(payloads.collect::<Result<_>>()?)
+}
+
+/// Whether values are as wide in Parquet as in Arrow, so that they can be borrowed.
+fn keeps_width(type_code: i32) -> bool {
+    type_code != DataType::Int8.code() && type_code != DataType::Int16.code()
+}
+
+/// Writes an event for each of `columns`.
+pub(super) fn write_events(
+    origin: &LogOrigin,
+    layout: HeaderLayout,
+    field: &Field,
+    columns: &[ArrayRef],
+) -> Result<Encoded> {
+    let write = || {
+        let data_type = field.data_type();
+        let (mut payloads, mut rows, mut decoded_bytes) = (Vec::new(), 0, 0);
+        for column in columns {
+            let stored = column::store(field, column)?;
+            rows += stored.rows;
+            decoded_bytes += stored.decoded_bytes();
+            let mut metadata = Vec::new();
+            if let (Some(dimension), Physical::ByteArray) = (data_type.dimension(), stored.physical)
+            {
+                metadata.push(column::dimension_metadata(COLUMN_NAME, dimension));
+                decoded_bytes += stored.rows * data_type.width().unwrap_or(0);
+            }
+            let column = NamedColumn {
+                name: COLUMN_NAME,
+                annotation: column::annotation(data_type),
+                optional: field.is_nullable(),
+                stored: &stored,
+            };
+            let mut payload = Payload::write(&[column], &metadata)?;
+            payload.plain_values_offset.take_if(|_| !keeps_width(data_type.code()));
+            payloads.push(payload);
+        }
+        let envelope = Envelope {
+            origin,
+            layout,
+            event_type: EventType::Insert,
+            field_id: field.id(),
+            type_code: data_type.code(),
+            original_size: decoded_bytes as u64,
+            nullable: Some(field.is_nullable()),
+            version: None,
+        };
+        let encoded = envelope.wrap(payloads)?;
+        encoded.require_readable(rows, decoded_bytes).map(|()| encoded)
+    };
+    write().map_err(|error: Error| error.context(format_args!("field {:?}", field.name())))
+}
+
+/// Reads every event. None is decoded if it has more than `max_rows` rows.
+pub(super) fn read_events(
+    binlog: &Binlog,
+    field: &Field,
+    max_rows: Option<usize>,
+) -> Result<ArrayRef> {
+    let mut budget = Budget::for_file(binlog.size());
+    let columns =
+        binlog.events().iter().map(|event| read_event(event, field, max_rows, &mut budget));
+    join(&columns.collect::<Result<Vec<_>>>()?)
+}
+
+pub(super) fn read_event(
+    event: &Event,
+    field: &Field,
+    max_rows: Option<usize>,
+    budget: &mut Budget,
+) -> Result<ArrayRef> {
+    event.require_type(EventType::Insert)?;
+    require_field(event, field)?;
+    let file = event.parquet()?;
+    let column = match max_rows {
+        Some(rows) if file.rows() > rows => Err(wrong_row_count(file.rows(), rows)),
+        _ => file.read(0, budget).and_then(|stored| to_natural(stored, field, budget)),
+    };
+    column.map_err(|error| error.at_offset(event.payload_offset()))
+}
+
+/// Joins columns of one type, of which there is at least one.
+pub(super) fn join(columns: &[ArrayRef]) -> Result<ArrayRef> {
+    match columns {
+        [column] => Ok(column.clone()),
+        _ => Ok(concat(&columns.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?),
+    }
+}
+
+fn require_field(event: &Event, field: &Field) -> Result<()> {
+    let descriptor = &event.descriptor;
+    let (id, code, data_type) = (descriptor.field_id(), descriptor.type_code(), field.data_type());
+    let cause = if id != field.id() {
+        format!("the file holds field {id}, not field {} ({:?})", field.id(), field.name())
+    } else if code != data_type.code() && (code, data_type) != (STRING_CODE, &DataType::VarChar) {
+        let found =
+            descriptor.type_name().map_or_else(|| format!("unknown type {code}"), Into::into);
+        format!("the file holds {found}, but field {:?} is {data_type}", field.name())
+    } else {
+        return Ok(());
+    };
+    Err(Error::corrupt(cause).at_offset(MAGIC.len()))
+}
+
+fn wrong_row_count(found: usize, expected: usize) -> Error {
+    Error::corrupt(format!("the file holds {found} rows, not {expected}"))
+}
+
+pub(super) fn infer_field(binlog: &Binlog) -> Result<Field> {
+    let descriptor = binlog.descriptor();
+    let mut budget = Budget::for_file(binlog.size());
+    let mut infer = |event: &Event| {
+        event.require_type(EventType::Insert)?;
+        column::infer_type(descriptor.type_code(), &event.parquet()?, &mut budget)
+            .map_err(|error| error.at_offset(event.payload_offset()))
+    };
+    let data_type =
+        binlog.events().iter().find_map(|event| infer(event).transpose()).transpose()?;
+    let data_type = data_type.unwrap_or_else(|| DataType::Array(Box::new(DataType::Int64)));
+    let name = match descriptor.field_id() {
+        ROW_ID_FIELD => Field::row_id().name,
+        TIMESTAMP_FIELD => Field::timestamp().name,
+        id => format!("field_{id}"),
+    };
+    let field = Field::new(name, data_type).with_id(descriptor.field_id());
+    Ok(if descriptor.is_nullable() { field.nullable() } else { field })
+}
