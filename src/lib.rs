@@ -6,6 +6,8 @@ pub mod binlog;
 mod distance;
 mod error;
 mod filter;
+#[cfg(feature = "cli")]
+pub mod formats;
 mod schema;
 mod time;
 

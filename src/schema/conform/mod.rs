@@ -78,6 +78,13 @@ impl Schema {
         Ok(RecordBatch::try_new(arrow, columns)?)
     }
 
+    /// Whether rows may come without this field.
+    #[cfg(feature = "cli")]
+    pub(crate) fn may_omit(&self, field: &Field) -> bool {
+        let is_generated = self.has_auto_id() && field.id == self.key().id;
+        field.nullable || field.default.is_some() || field.is_dynamic() || is_generated
+    }
+
     /// One column with the type of `field`, checked.
     fn conform_column(&self, field: &Field, column: &ArrayRef) -> Conformed {
         let conform = || {

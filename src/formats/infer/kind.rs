@@ -1,0 +1,128 @@
+//! What a value in a text file looks like, and the narrowest look that two values share.
+
+use jiff::tz::TimeZone;
+use serde_json::value::RawValue;
+
+use crate::formats::read::spelling::Spelling;
+use crate::schema::DataType;
+use crate::schema::conform::{json_text, times};
+
+#[derive(Clone, Default, PartialEq)]
+pub(super) enum Kind {
+    #[default]
+    Null,
+    Bool,
+    Integer,
+    Float,
+    /// NaN or Infinity: a number among numbers, and a word among words.
+    NonFinite,
+    Time,
+    Text,
+    /// The elements, and their number if every list has the same.
+    List(Box<Kind>, Option<usize>),
+    Json,
+}
+
+impl Kind {
+    pub fn of_cell(text: &str, spelling: &Spelling) -> Self {
+        let text = text.trim();
+        if text.is_empty() {
+            return Self::Null;
+        }
+        if text.starts_with(['[', '{']) && json_text::validate(text).is_ok() {
+            return Self::of_json(text, spelling);
+        }
+        if text.eq_ignore_ascii_case("true") || text.eq_ignore_ascii_case("false") {
+            return Self::Bool;
+        }
+        let number = spelling.number(text, false).ok().and_then(|number| Self::of_number(&number));
+        number.unwrap_or_else(|| Self::of_string(text, spelling))
+    }
+
+    pub fn of_json(value: &str, spelling: &Spelling) -> Self {
+        match value.as_bytes().first() {
+            Some(b'n') => Self::Null,
+            Some(b't' | b'f') => Self::Bool,
+            Some(b'{') => Self::Json,
+            Some(b'"') => {
+                json_text::unquote(value).map_or(Self::Text, |s| Self::of_string(&s, spelling))
+            }
+            Some(b'[') => Self::of_list(value, spelling).unwrap_or(Self::Json),
+            _ if value.ends_with(['N', 'y']) => Self::Float,
+            _ => Self::of_number(value).unwrap_or(Self::Text),
+        }
+    }
+
+    fn of_list(list: &str, spelling: &Spelling) -> Option<Self> {
+        let elements: Vec<&RawValue> = serde_json::from_str(list).ok()?;
+        let shared =
+            elements.iter().map(|raw| raw.get()).try_fold(Self::Null, |shared, element| {
+                let is_scalar = !element.starts_with(['[', '{', 'n']);
+                shared.join(is_scalar.then(|| Self::of_json(element, spelling))?)
+            })?;
+        Some(Self::List(Box::new(shared), Some(elements.len())))
+    }
+
+    /// `None` also for what a number would spoil: 007, +49, and integers beyond 64 bits.
+    fn of_number(text: &str) -> Option<Self> {
+        match text.strip_prefix('-').unwrap_or(text).as_bytes() {
+            [b'0', b'0'..=b'9', ..] => None,
+            digits if digits.iter().all(u8::is_ascii_digit) => {
+                text.parse::<i64>().ok().map(|_| Self::Integer)
+            }
+            [b'0'..=b'9' | b'.', ..] => {
+                text.parse().is_ok_and(f64::is_finite).then_some(Self::Float)
+            }
+            _ => None,
+        }
+    }
+
+    fn of_string(text: &str, spelling: &Spelling) -> Self {
+        let is_time =
+            || spelling.date(text).is_ok_and(|time| times::parse(&time, &TimeZone::UTC).is_ok());
+        match text.trim_start_matches('-') {
+            "NaN" | "nan" | "Infinity" | "inf" => Self::NonFinite,
+            _ if text.contains(['-', '/', '.']) && is_time() => Self::Time,
+            _ => Self::Text,
+        }
+    }
+
+    /// `None` if the two have nothing in common.
+    pub fn join(self, other: Self) -> Option<Self> {
+        use Kind::{Float, Integer, Json, List, NonFinite, Null, Text, Time};
+        Some(match (self, other) {
+            (Null, kind) | (kind, Null) => kind,
+            (one, other) if one == other => one,
+            (Integer | Float | NonFinite, Integer | Float | NonFinite) => Float,
+            (Time | Text | NonFinite, Time | Text | NonFinite) => Text,
+            (List(one, length), List(other, other_length)) => {
+                one.join(*other).map_or(Json, |shared| {
+                    List(Box::new(shared), length.filter(|_| length == other_length))
+                })
+            }
+            (List(..) | Json, List(..) | Json) => Json,
+            _ => return None,
+        })
+    }
+
+    pub fn data_type(&self) -> DataType {
+        match self {
+            Self::Bool => DataType::Bool,
+            Self::Integer => DataType::Int64,
+            Self::Float => DataType::Double,
+            Self::Time => DataType::Timestamptz,
+            Self::Null | Self::NonFinite | Self::Text => DataType::VarChar,
+            Self::Json => DataType::Json,
+            Self::List(element, length) => match (&**element, length.and_then(dimension)) {
+                (Self::Float, Some(dimension)) => DataType::FloatVector(dimension),
+                (Self::Time, _) => DataType::Array(Box::new(DataType::VarChar)),
+                (element, _) => DataType::Array(Box::new(element.data_type())),
+            },
+        }
+    }
+}
+
+/// Lists of floats that all have this length are taken for vectors.
+pub(super) fn dimension(length: usize) -> Option<u32> {
+    u32::try_from(length).ok().filter(|length| *length >= 2)
+}

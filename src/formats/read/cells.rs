@@ -1,0 +1,99 @@
+//! Splitting one CSV record into cells.
+//!
+//! The csv crate does not tell whether a cell was quoted, which is what sets an empty string apart
+//! from NULL, and it passes over a quote that is never closed.
+
+#[derive(Clone, Copy)]
+pub(super) struct Dialect {
+    /// `None` where there is only one column.
+    pub delimiter: Option<u8>,
+    /// Whether a space follows each delimiter.
+    pub is_spaced: bool,
+}
+
+#[derive(Default)]
+pub struct Cells {
+    text: String,
+    /// Where each cell ends in `text`, and whether it was quoted.
+    ends: Vec<(usize, bool)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Cell<'a> {
+    pub text: &'a str,
+    pub is_quoted: bool,
+}
+
+impl Cell<'_> {
+    pub fn is_blank(&self) -> bool {
+        self.text.trim().is_empty()
+    }
+}
+
+impl Cells {
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Cell<'_>> {
+        self.ends.iter().scan(0, |start, &(end, is_quoted)| {
+            Some(Cell { text: &self.text[std::mem::replace(start, end)..end], is_quoted })
+        })
+    }
+
+    /// Reads the record at the start of `input` and returns its length, or `None` if it may go
+    /// on beyond `input`.
+    pub(super) fn split(
+        &mut self,
+        input: &str,
+        is_last: bool,
+        dialect: Dialect,
+    ) -> Result<Option<usize>, &'static str> {
+        self.text.clear();
+        self.ends.clear();
+        let ends_cell =
+            |byte: u8| byte == b'\n' || byte == b'\r' || Some(byte) == dialect.delimiter;
+        let is_padding = |c: char| c == ' ' && dialect.delimiter != Some(b' ');
+        let mut rest = input;
+        loop {
+            let unpadded = rest.trim_start_matches(is_padding);
+            let quoted = unpadded.strip_prefix('"');
+            if let Some(inside) = quoted {
+                rest = match self.push_quoted(inside) {
+                    Some(after) => after.trim_start_matches(is_padding),
+                    None if is_last => return Err("a quote is opened and never closed"),
+                    None => return Ok(None),
+                };
+            } else {
+                let cell = if dialect.is_spaced { unpadded } else { rest };
+                let length = cell.bytes().position(ends_cell).unwrap_or(cell.len());
+                self.text.push_str(&cell[..length]);
+                rest = &cell[length..];
+            }
+            self.ends.push((self.text.len(), quoted.is_some()));
+            match rest.as_bytes() {
+                [] => return Ok(is_last.then_some(input.len())),
+                [b'\r', b'\n', after @ ..] | [b'\r' | b'\n', after @ ..] => {
+                    return Ok(Some(input.len() - after.len()));
+                }
+                [byte, ..] if ends_cell(*byte) => rest = &rest[1..],
+                _ => {
+                    return Err(
+                        "text follows a closing quote; within quotes, write a quote as \"\"",
+                    );
+                }
+            }
+        }
+    }
+
+    /// Returns what follows the closing quote.
+    fn push_quoted<'a>(&mut self, mut inside: &'a str) -> Option<&'a str> {
+        loop {
+            let (text, after) = inside.split_once('"')?;
+            self.text.push_str(text);
+            let Some(more) = after.strip_prefix('"') else { return Some(after) };
+            self.text.push('"');
+            inside = more;
+        }
+    }
+}

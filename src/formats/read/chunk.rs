@@ -1,0 +1,142 @@
+//! Batches of bounded size that know where in the file their rows came from.
+
+use std::iter;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
+use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
+
+use super::spelling::Spelling;
+use crate::error::{Error, Result};
+use crate::schema::conform::Fault;
+use crate::schema::{DataType, Field, Schema, Value};
+
+pub(super) const BATCH_BYTES: usize = 16 << 20;
+const BATCH_ROWS: usize = 1 << 17;
+
+pub type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
+pub(super) type RawBatches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+
+pub struct Chunk {
+    pub batch: RecordBatch,
+    pub places: Places,
+}
+
+#[derive(Default)]
+pub struct Places {
+    /// The rows of the file before this chunk.
+    rows_before: u64,
+    /// The line where each row starts. Empty unless the file is text.
+    lines: Vec<u64>,
+}
+
+impl Places {
+    /// Rows and lines are counted from 1. A line that holds several rows does not tell enough.
+    pub(super) fn locate(&self, fault: Fault) -> Error {
+        fault.located(|row| {
+            let number = self.rows_before + row as u64 + 1;
+            match self.lines.get(row) {
+                None => format!("row {number}"),
+                Some(line) if self.lines.iter().filter(|other| *other == line).count() > 1 => {
+                    format!("line {line} (row {number})")
+                }
+                Some(line) => format!("line {line}"),
+            }
+        })
+    }
+}
+
+/// The rows that a batch may have, given the bytes that a row takes even if the file omits them.
+pub(super) fn most_rows(schema: &Schema) -> usize {
+    let least_bytes = |field: &Field| match field.default_value() {
+        Some(Value::String(text)) => text.len() + 4,
+        _ => field.data_type().width().unwrap_or(4),
+    };
+    (BATCH_BYTES / schema.fields().iter().map(least_bytes).sum::<usize>().max(1))
+        .clamp(1, BATCH_ROWS)
+}
+
+/// Slices large batches, without copying. An empty one is kept, for its columns to be checked.
+pub(super) fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
+    let mut rows_before = 0;
+    Box::new(batches.flat_map(move |batch| {
+        let batch = match batch {
+            Ok(batch) => batch,
+            Err(error) => return vec![Err(error)],
+        };
+        let size = |column: &ArrayRef| column.to_data().get_slice_memory_size().unwrap_or(0);
+        let bytes: usize = batch.columns().iter().map(size).sum();
+        let rows = batch.num_rows();
+        // Rounds down, so that a batch a little over the mark does not leave a sliver.
+        let step = rows.div_ceil((bytes / BATCH_BYTES).max(1)).clamp(1, most_rows);
+        let slices = (0..rows.max(1)).step_by(step).map(|start| {
+            let batch = batch.slice(start, step.min(rows - start));
+            let places = Places { rows_before, lines: Vec::new() };
+            rows_before += batch.num_rows() as u64;
+            Ok(Chunk { batch, places })
+        });
+        slices.collect()
+    }))
+}
+
+/// Gathers the cells of a text file into columns of strings.
+pub(super) struct TextColumns {
+    /// Each column's name, and the type that it is bound for.
+    targets: Vec<(String, DataType)>,
+    cells: Vec<StringBuilder>,
+    places: Places,
+    spelling: Spelling,
+    most_rows: usize,
+}
+
+impl TextColumns {
+    pub fn new(schema: &Schema, targets: Vec<(String, DataType)>, spelling: Spelling) -> Self {
+        let cells = targets.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect();
+        Self { targets, cells, places: Places::default(), spelling, most_rows: most_rows(schema) }
+    }
+
+    /// The chunks of what `read_row` appends. It returns each row's line, and `None` at the end.
+    pub fn chunks(
+        mut self,
+        mut read_row: impl FnMut(&mut [StringBuilder]) -> Result<Option<u64>> + Send + 'static,
+    ) -> Chunks {
+        let mut has_ended = false;
+        Box::new(iter::from_fn(move || {
+            while !has_ended && !self.is_full() {
+                match read_row(&mut self.cells) {
+                    Ok(Some(line)) => self.places.lines.push(line),
+                    Ok(None) => has_ended = true,
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+            (!self.places.lines.is_empty()).then(|| self.finish())
+        }))
+    }
+
+    fn is_full(&self) -> bool {
+        let bytes =
+            |cells: &StringBuilder| cells.values_slice().len() + size_of_val(cells.offsets_slice());
+        self.places.lines.len() >= self.most_rows
+            || self.cells.iter().map(bytes).sum::<usize>() >= BATCH_BYTES
+    }
+
+    fn finish(&mut self) -> Result<Chunk> {
+        let rows = self.places.lines.len();
+        let next = Places { rows_before: self.places.rows_before + rows as u64, lines: Vec::new() };
+        let places = std::mem::replace(&mut self.places, next);
+        let (mut fields, mut columns) = (Vec::new(), Vec::<ArrayRef>::new());
+        for ((name, data_type), cells) in self.targets.iter().zip(&mut self.cells) {
+            // A column that got no cells is one that the file turned out to lack.
+            let cells = cells.finish();
+            if !cells.is_empty() {
+                let column = self.spelling.standardise(cells, data_type);
+                columns
+                    .push(Arc::new(column.map_err(|fault| places.locate(fault.in_field(name)))?));
+                fields.push(ArrowField::new(name, Arrow::Utf8, true));
+            }
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let schema = Arc::new(ArrowSchema::new(fields));
+        Ok(Chunk { batch: RecordBatch::try_new_with_options(schema, columns, &options)?, places })
+    }
+}

@@ -1,0 +1,167 @@
+//! Numbers and dates whose meaning depends on where the file was written.
+
+use std::borrow::Cow;
+
+use arrow::array::{StringArray, StringBuilder};
+use jiff::civil::Time;
+
+use super::{DateOrder, ReadOptions};
+use crate::schema::DataType;
+use crate::schema::conform::{Fault, excerpt};
+
+const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
+
+#[derive(Clone)]
+pub struct Spelling {
+    date_order: Option<DateOrder>,
+    numbers: Numbers,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Numbers {
+    /// As JSON defines them.
+    Standard,
+    /// With this decimal mark, and perhaps thousands separators.
+    Marked(char),
+    /// Presumably with a decimal point, and without separators.
+    Presumed,
+    /// Semicolons come from places where 1.234 is above a thousand, and no cell has shown otherwise.
+    Doubtful,
+}
+
+impl Spelling {
+    pub fn of_json(options: &ReadOptions) -> Self {
+        Self { date_order: options.date_order, numbers: Numbers::Standard }
+    }
+
+    pub(super) fn of_csv(options: &ReadOptions, delimiter: Option<u8>) -> Self {
+        let unmarked = if delimiter == Some(b';') { Numbers::Doubtful } else { Numbers::Presumed };
+        Self {
+            date_order: options.date_order,
+            numbers: options.decimal_mark.map_or(unmarked, Numbers::Marked),
+        }
+    }
+
+    /// Respells a column of numbers or times in the one way that is parsed everywhere.
+    pub(super) fn standardise(
+        &mut self,
+        cells: StringArray,
+        target: &DataType,
+    ) -> Result<StringArray, Fault> {
+        use DataType::{Double, Float, Int8, Int16, Int32, Int64, Timestamptz};
+        match target {
+            Timestamptz => respell(cells, |text| self.date(text)),
+            _ if self.numbers == Numbers::Standard => Ok(cells),
+            Int8 | Int16 | Int32 | Int64 => respell(cells, |text| self.number(text, true)),
+            Float | Double => {
+                let shows_point = |text: &str| {
+                    text.contains('.') && ungroup(text.trim(), '.').is_none() && !text.contains(',')
+                };
+                if self.numbers == Numbers::Doubtful && cells.iter().flatten().any(shows_point) {
+                    self.numbers = Numbers::Presumed;
+                }
+                respell(cells, |text| self.number(text, false))
+            }
+            _ => Ok(cells),
+        }
+    }
+
+    pub fn number<'a>(&self, text: &'a str, is_integer: bool) -> Result<Cow<'a, str>, String> {
+        let text = text.trim();
+        if text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Ok(text.into());
+        }
+        if let Some(size) = text.strip_prefix('−') {
+            return Ok(format!("-{}", self.number(size, is_integer)?).into());
+        }
+        let refuse = |cause: &str| {
+            let fix = "say which is the decimal mark with --decimal-mark , or --decimal-mark .";
+            Err(format!("{} {cause}; {fix}", excerpt(text)))
+        };
+        let Numbers::Marked(mark) = self.numbers else {
+            let is_numeral =
+                |c: char| c.is_ascii_digit() || ",.+-eE".contains(c) || SPACERS.contains(&c);
+            let is_doubtful = is_integer || self.numbers == Numbers::Doubtful;
+            return if text.contains(|c| c == ',' || SPACERS.contains(&c))
+                && text.chars().all(is_numeral)
+            {
+                refuse("has a decimal comma or a thousands separator")
+            } else if is_doubtful && ungroup(text, '.').is_some() {
+                refuse("may have a decimal point or a thousands separator")
+            } else {
+                Ok(text.into())
+            };
+        };
+        let other = if mark == '.' { ',' } else { '.' };
+        let (whole, fraction) = text.split_once(mark).map_or((text, None), |(w, f)| (w, Some(f)));
+        let ungrouped = SPACERS.iter().chain([&other]).find_map(|spacer| ungroup(whole, *spacer));
+        let whole = ungrouped.as_deref().unwrap_or(whole);
+        if whole.contains(other) {
+            return Err(format!(
+                "{} is not a number with {mark:?} as its decimal mark",
+                excerpt(text)
+            ));
+        }
+        Ok(fraction
+            .map_or_else(|| whole.to_owned(), |fraction| format!("{whole}.{fraction}"))
+            .into())
+    }
+
+    /// Puts the year first in a date such as 31.12.2025.
+    pub fn date<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, String> {
+        let is_separator = |c: char| matches!(c, '/' | '.' | '-');
+        let (date, time) = text.trim().split_once([' ', 'T']).unwrap_or((text.trim(), ""));
+        let mut parts = date.split(is_separator);
+        let is_short = |part: &&str| matches!(part.len(), 1 | 2) && part.parse::<u8>().is_ok();
+        let (Some(first), Some(second), Some(year), None) = (
+            parts.next().filter(is_short),
+            parts.next().filter(is_short),
+            parts.next(),
+            parts.next(),
+        ) else {
+            return Ok(text.into());
+        };
+        let (day, month) = match self.date_order {
+            _ if year.len() < 4 => {
+                return Err(format!("{} does not tell its century", excerpt(text)));
+            }
+            Some(DateOrder::DayFirst) => (first, second),
+            Some(DateOrder::MonthFirst) => (second, first),
+            None => {
+                let fix = "give --date-order dmy or --date-order mdy";
+                return Err(format!(
+                    "the order of day and month in {} is ambiguous; {fix}",
+                    excerpt(text)
+                ));
+            }
+        };
+        let clocks = ["%I:%M:%S %p", "%I:%M %p", "%H:%M:%S", "%H:%M"];
+        let clock = clocks.iter().find_map(|clock| Time::strptime(clock, time.trim()).ok());
+        let time = clock.map_or_else(|| time.to_owned(), |clock| clock.to_string());
+        Ok(format!("{year}-{month:0>2}-{day:0>2} {time}").into())
+    }
+}
+
+/// The digits of `1,234,567`, if `text` is grouped in threes by `separator`.
+fn ungroup(text: &str, separator: char) -> Option<String> {
+    let (first, rest) = text.trim_start_matches(['-', '+']).split_once(separator)?;
+    let is_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    let leads = matches!(first.len(), 1..=3) && is_digits(first) && !first.starts_with('0');
+    let follows = |group: &str| group.len() == 3 && is_digits(group);
+    (leads && rest.split(separator).all(follows)).then(|| text.replace(separator, ""))
+}
+
+fn respell(
+    cells: StringArray,
+    spell: impl Fn(&str) -> Result<Cow<str>, String>,
+) -> Result<StringArray, Fault> {
+    if cells.iter().flatten().all(|text| matches!(spell(text), Ok(Cow::Borrowed(_)))) {
+        return Ok(cells);
+    }
+    let mut respelled = StringBuilder::new();
+    for (row, text) in cells.iter().enumerate() {
+        respelled
+            .append_option(text.map(&spell).transpose().map_err(|cause| Fault::at(row, cause))?);
+    }
+    Ok(respelled.finish())
+}

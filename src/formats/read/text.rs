@@ -1,0 +1,161 @@
+//! Decoding text, strictly, into a window that parsers consume while lines are counted.
+
+use std::fmt::Display;
+use std::io::Read;
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::error::{Error, Result};
+
+const BLOCK_BYTES: usize = 256 << 10;
+/// Stops a quote or bracket that is never closed from drawing a whole file into memory.
+const MAX_ROW_BYTES: usize = 256 << 20;
+
+/// A byte-order mark wins over `label`. Without either, only UTF-8 and UTF-16 can be told.
+pub(super) fn encoding(head: &[u8], label: Option<&str>) -> Result<&'static Encoding> {
+    if head.starts_with(b"\xff\xfe\0\0") || head.starts_with(b"\0\0\xfe\xff") {
+        return Err(Error::unsupported("the file is UTF-32; save it as UTF-8"));
+    }
+    let named = label.map(|label| {
+        Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+            Error::invalid(format!(
+                "unknown encoding {label:?}; try windows-1252, gbk or shift_jis"
+            ))
+        })
+    });
+    let marked = Encoding::for_bom(head).map(|(encoding, _)| encoding);
+    Ok(marked.or(named.transpose()?).unwrap_or(match head {
+        [1..=255, 0, 1..=255, 0, ..] => UTF_16LE,
+        [0, 1..=255, 0, 1..=255, ..] => UTF_16BE,
+        _ => UTF_8,
+    }))
+}
+
+pub(super) fn at_line(line: u64, message: impl Display) -> Error {
+    Error::invalid(format!("line {line}: {message}"))
+}
+
+pub struct Text {
+    bytes: Box<dyn Read + Send>,
+    decoder: Decoder,
+    decoded: String,
+    consumed: usize,
+    /// The line that the window starts on.
+    line: u64,
+    is_after_return: bool,
+    is_exhausted: bool,
+}
+
+impl Text {
+    pub(super) fn new(bytes: Box<dyn Read + Send>, encoding: &'static Encoding) -> Self {
+        let (decoder, decoded) = (encoding.new_decoder(), String::new());
+        Self {
+            bytes,
+            decoder,
+            decoded,
+            consumed: 0,
+            line: 1,
+            is_after_return: false,
+            is_exhausted: false,
+        }
+    }
+
+    /// What is decoded and not yet consumed.
+    pub(super) fn window(&self) -> &str {
+        &self.decoded[self.consumed..]
+    }
+
+    /// Whether the window reaches the end of the input.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.is_exhausted
+    }
+
+    pub(super) fn line(&self) -> u64 {
+        self.line
+    }
+
+    /// Takes bytes off the window. A line ends with LF, CRLF or CR.
+    pub(super) fn consume(&mut self, length: usize) -> &str {
+        let taken = &self.decoded[self.consumed..][..length];
+        for byte in taken.bytes() {
+            self.line += u64::from(byte == b'\r' || (byte == b'\n' && !self.is_after_return));
+            self.is_after_return = byte == b'\r';
+        }
+        self.consumed += length;
+        taken
+    }
+
+    /// Lengthens the window, at least twofold so that parsing a long row anew stays linear.
+    /// False if it reached the end already.
+    pub(super) fn extend(&mut self) -> Result<bool> {
+        if self.is_exhausted {
+            return Ok(false);
+        }
+        self.decoded.drain(..std::mem::take(&mut self.consumed));
+        if self.decoded.len() >= MAX_ROW_BYTES {
+            let cause = "the row is longer than 256 MiB; is a quote or a bracket left open?";
+            return Err(at_line(self.line, cause));
+        }
+        let wanted = self.decoded.len().max(BLOCK_BYTES);
+        let mut block = Vec::with_capacity(wanted);
+        self.is_exhausted =
+            self.bytes.by_ref().take(wanted as u64).read_to_end(&mut block)? < wanted;
+        let room = self.decoder.max_utf8_buffer_length_without_replacement(block.len());
+        self.decoded.reserve(room.unwrap_or_default());
+        let (result, _) = self.decoder.decode_to_string_without_replacement(
+            &block,
+            &mut self.decoded,
+            self.is_exhausted,
+        );
+        if result == DecoderResult::InputEmpty {
+            return Ok(true);
+        }
+        self.consume(self.decoded.len());
+        let encoding = self.decoder.encoding().name();
+        Err(at_line(
+            self.line,
+            format!(
+                "the bytes are not {encoding} text; save the file as UTF-8, \
+             or name its encoding, as in --encoding windows-1252"
+            ),
+        ))
+    }
+
+    /// Consumes white space, and returns the byte after it.
+    pub(super) fn skip_space(&mut self) -> Result<Option<u8>> {
+        loop {
+            let window = self.window();
+            // Files that were joined end to end have byte-order marks in the middle.
+            let rest = window.trim_start_matches([' ', '\t', '\r', '\n', '\u{feff}']);
+            let (length, next) = (window.len() - rest.len(), rest.bytes().next());
+            self.consume(length);
+            if next.is_some() || !self.extend()? {
+                return Ok(next);
+            }
+        }
+    }
+
+    /// False if nothing but blank lines was left.
+    pub(super) fn skip_blank_lines(&mut self) -> Result<bool> {
+        while let Some(line) = self.peek_line()? {
+            if !line.trim().is_empty() {
+                return Ok(true);
+            }
+            let length = line.len();
+            self.consume(length);
+        }
+        Ok(false)
+    }
+
+    /// The next line, up to and with its first CR or LF.
+    pub(super) fn peek_line(&mut self) -> Result<Option<&str>> {
+        let length = loop {
+            match self.window().find(['\r', '\n']) {
+                Some(end) => break end + 1,
+                None if !self.extend()? => break self.window().len(),
+                None => {}
+            }
+        };
+        Ok(Some(&self.window()[..length]).filter(|line| !line.is_empty()))
+    }
+}
