@@ -5,13 +5,14 @@
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{ArrowPrimitiveType, Float16Type, Float32Type, Int8Type, UInt16Type};
-use half::slice::HalfFloatSliceExt;
 use pulp::{Simd, WithSimd};
 
 use super::{Metric, Scan};
 
 /// Below this, squares that underflowed may have been a noticeable part of a squared length.
 const LEAST_SOUND_SQUARE: f32 = 1e-25;
+const CACHE_LINE_BYTES: usize = 64;
+const SHORT_GAP_BYTES: usize = 2048;
 
 #[derive(Debug)]
 pub(super) struct Queries {
@@ -68,9 +69,22 @@ impl Element for Float32Type {
 impl Element for Float16Type {
     #[inline(always)]
     fn widen<'a>(vector: &'a [half::f16], scratch: &'a mut [f32]) -> &'a [f32] {
-        vector.convert_to_f32_slice(scratch);
+        for (wide, value) in scratch.iter_mut().zip(vector) {
+            *wide = widen_half(value.to_bits());
+        }
         scratch
     }
+}
+
+/// Has no branches, so that it vectorises inside the kernel, which `half`'s conversions cannot.
+#[inline(always)]
+pub(super) fn widen_half(bits: u16) -> f32 {
+    const SUBNORMAL_UNIT: f32 = 1.0 / (1 << 24) as f32;
+    let (sign, magnitude) = (u32::from(bits & 0x8000) << 16, u32::from(bits & 0x7FFF));
+    let exponent_shift = if magnitude >= 0x7C00 { 255 - 31 } else { 127 - 15 };
+    let normal = (magnitude << 13) + (exponent_shift << 23);
+    let subnormal = (magnitude as f32 * SUBNORMAL_UNIT).to_bits();
+    f32::from_bits(sign | if magnitude < 0x400 { subnormal } else { normal })
 }
 
 /// A bfloat16 is the upper half of a float.
@@ -108,7 +122,10 @@ impl<T: Element> WithSimd for Kernel<'_, '_, T> {
         let Self { queries: &Queries { ref values, dimension, metric }, elements, scan } = self;
         let mut scratch = vec![0.0; dimension];
         let queries: Vec<_> = values.chunks_exact(dimension).collect();
+        let mut next_row = 0;
         for row in scan.rows.set_indices() {
+            read_through(elements.get(next_row * dimension..row * dimension)?);
+            next_row = row + 1;
             let stored = T::widen(elements.get(row * dimension..)?.get(..dimension)?, &mut scratch);
             let square =
                 if metric == Metric::Cosine { sum::<S, false>(simd, stored, stored) } else { 0.0 };
@@ -122,6 +139,17 @@ impl<T: Element> WithSimd for Kernel<'_, '_, T> {
             }
         }
         Some(())
+    }
+}
+
+/// Touches each cache line of a short run of skipped rows. Jumping over it would stop the
+/// processor's read-ahead, which costs more than the reading.
+#[inline(always)]
+fn read_through<T: Copy>(skipped: &[T]) {
+    if (1..=SHORT_GAP_BYTES).contains(&size_of_val(skipped)) {
+        for element in skipped.iter().step_by(CACHE_LINE_BYTES / size_of::<T>()) {
+            std::hint::black_box(*element);
+        }
     }
 }
 

@@ -10,17 +10,18 @@ struct Run {
 impl Run {
     /// What follows the run, if `text` starts with it.
     fn strip_start<'a>(&self, text: &'a str) -> Option<&'a str> {
-        let rest = text.strip_prefix(&self.first)?;
-        self.after_wildcards.iter().try_fold(rest, |rest, piece| {
-            rest.strip_prefix(|_: char| true)?.strip_prefix(piece.as_str())
-        })
+        let rest = strip_prefix(text, &self.first)?;
+        self.after_wildcards
+            .iter()
+            .try_fold(rest, |rest, piece| strip_prefix(rest.strip_prefix(|_: char| true)?, piece))
     }
 
     fn is_end_of(&self, text: &str) -> bool {
-        let rest = self.after_wildcards.iter().try_rfold(text, |rest, piece| {
-            rest.strip_suffix(piece.as_str())?.strip_suffix(|_: char| true)
-        });
-        rest.is_some_and(|rest| rest.ends_with(&self.first))
+        let rest = self
+            .after_wildcards
+            .iter()
+            .try_rfold(text, |rest, piece| strip_suffix(rest, piece)?.strip_suffix(|_: char| true));
+        rest.and_then(|rest| strip_suffix(rest, &self.first)).is_some()
     }
 
     /// What follows the run's first occurrence. Taking the first never loses a match.
@@ -37,6 +38,16 @@ impl Run {
             }
         }
     }
+}
+
+// Most pieces are empty, and `memcmp` can be many times slower on an empty string's dangling
+// pointer than on real text.
+fn strip_prefix<'a>(text: &'a str, piece: &str) -> Option<&'a str> {
+    if piece.is_empty() { Some(text) } else { text.strip_prefix(piece) }
+}
+
+fn strip_suffix<'a>(text: &'a str, piece: &str) -> Option<&'a str> {
+    if piece.is_empty() { Some(text) } else { text.strip_suffix(piece) }
 }
 
 #[derive(Debug, Default)]

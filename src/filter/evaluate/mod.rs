@@ -9,9 +9,7 @@ use std::cell::OnceCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, Int64Array, UInt32Array,
-};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::take;
 use values::{Values, mismatch};
@@ -35,13 +33,15 @@ pub(super) fn matching_rows(
     let columns = Columns { plan, rows, load, loaded: vec![OnceCell::new(); plan.inputs.len()] };
     let paths: usize = plan.inputs.iter().map(|input| input.path_count).sum();
     let step = BLOCK_JSON_VALUES.checked_div(paths).map_or(BLOCK_ROWS, |n| (n / 64).max(1) * 64);
-    let mut matches = BooleanBufferBuilder::new(rows);
+    let mut matches = Vec::with_capacity(rows.div_ceil(8));
     for start in (0..rows).step_by(step) {
         let json = vec![OnceCell::new(); plan.inputs.len()];
         let block = Block { columns: &columns, rows: start..rows.min(start + step), json };
-        matches.append_buffer(&block.condition(&plan.root)?);
+        // Blocks start at whole bytes of the bitmap.
+        let bits = block.condition(&plan.root)?;
+        matches.extend_from_slice(&bits.sliced()[..bits.len().div_ceil(8)]);
     }
-    Ok(matches.finish())
+    Ok(BooleanBuffer::new(matches.into(), 0, rows))
 }
 
 /// The plan's inputs, each loaded when it is first needed.
