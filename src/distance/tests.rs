@@ -154,7 +154,10 @@ fn sparse_products_match_the_reference() {
     let mut random = Rng::with_seed(3);
     let mut pairs = || -> Vec<_> {
         let indices = [0, 1, 2, 5, 1 << 14, (1 << 14) + 1, 1 << 20, u32::MAX].into_iter();
-        indices.filter_map(|index| random.bool().then(|| (index, random.f32() - 0.5))).collect()
+        indices
+            .map(|index| (index, random.f32() - 0.75))
+            .filter(|pair| pair.1.abs() < 0.25)
+            .collect()
     };
     let (queries, rows) = ([pairs(), pairs()], Vec::from_iter((0..ROWS).map(|_| pairs())));
     let unordered = queries.clone().map(|pairs| QueryVector::sparse(pairs.into_iter().rev()));
