@@ -82,7 +82,7 @@ impl Kind {
             || spelling.date(text).is_ok_and(|time| times::parse(&time, &TimeZone::UTC).is_ok());
         match text.trim_start_matches('-') {
             "NaN" | "nan" | "Infinity" | "inf" => Self::NonFinite,
-            _ if text.contains(['-', '/', '.']) && is_time() => Self::Time,
+            _ if text.contains(|c: char| c.is_ascii_digit()) && is_time() => Self::Time,
             _ => Self::Text,
         }
     }

@@ -35,6 +35,10 @@ impl Cells {
         self.ends.len()
     }
 
+    pub(super) fn are_all_quoted(&self) -> bool {
+        self.ends.iter().all(|(_, is_quoted)| *is_quoted)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Cell<'_>> {
         self.ends.iter().scan(0, |start, &(end, is_quoted)| {
             Some(Cell { text: &self.text[std::mem::replace(start, end)..end], is_quoted })

@@ -117,8 +117,8 @@ impl Empty {
         }
     }
 
-    fn read(self, cell: Option<Cell<'_>>) -> Option<&str> {
-        match cell {
+    fn read(self, cell: Option<Cell<'_>>, quotes_everything: bool) -> Option<&str> {
+        match cell.filter(|cell| !(quotes_everything && cell.text.is_empty())) {
             Some(cell) if self == Self::AlwaysNull && cell.is_blank() => None,
             Some(cell) => Some(cell.text),
             None => (self == Self::NeverNull).then_some(""),
@@ -144,11 +144,16 @@ pub(super) fn chunks(mut records: Records, schema: &Schema) -> Result<Chunks> {
         None => ((*name).to_owned(), DataType::VarChar),
     });
     let columns = TextColumns::new(schema, targets.collect(), records.spelling.clone());
+    let is_number = |field: &&Field| field.data_type.to_arrow().is_numeric();
+    let may_quote_everything =
+        records.header.is_all_quoted && fields.iter().flatten().any(is_number);
     let rules: Vec<_> = fields.into_iter().map(|field| Empty::of(field, schema)).collect();
     Ok(columns.chunks(move |columns| {
         let Some(line) = records.advance()? else { return Ok(None) };
+        // A program that quotes even its numbers writes NULL as `""`.
+        let quotes_everything = may_quote_everything && records.cells.are_all_quoted();
         for ((column, rule), cell) in columns.iter_mut().zip(&rules).zip(records.cells()) {
-            column.append_option(rule.read(cell));
+            column.append_option(rule.read(cell, quotes_everything));
         }
         Ok(Some(line))
     }))

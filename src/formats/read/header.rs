@@ -45,6 +45,7 @@ pub struct Header {
     pub names: Vec<String>,
     pub(super) dialect: Dialect,
     pub(super) line: u64,
+    pub(super) is_all_quoted: bool,
 }
 
 impl Header {
@@ -112,6 +113,7 @@ impl Header {
             names,
             dialect: Dialect { delimiter: is_wide.then_some(delimiter), is_spaced },
             line: 0,
+            is_all_quoted: cells.are_all_quoted(),
         })
     }
 

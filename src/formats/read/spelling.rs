@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 
 use arrow::array::{StringArray, StringBuilder};
-use jiff::civil::Time;
+use jiff::civil::{Date, Time};
 
 use super::{DateOrder, ReadOptions};
 use crate::schema::DataType;
 use crate::schema::conform::{Fault, excerpt};
 
+const NULL_WORDS: [&str; 6] = ["NA", "N/A", "#N/A", "NULL", "None", "\\N"];
 const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
 #[derive(Clone)]
@@ -74,6 +75,11 @@ impl Spelling {
         if let Some(size) = text.strip_prefix('−') {
             return Ok(format!("-{}", self.number(size, is_integer)?).into());
         }
+        if NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text)) {
+            return Err(format!(
+                "{text:?} is not a number; if it means NULL, give --null {text:?}"
+            ));
+        }
         let refuse = |cause: &str| {
             let fix = "say which is the decimal mark with --decimal-mark , or --decimal-mark .";
             Err(format!("{} {cause}; {fix}", excerpt(text)))
@@ -107,8 +113,11 @@ impl Spelling {
             .into())
     }
 
-    /// Puts the year first in a date such as 31.12.2025.
+    /// Puts the year first in a date such as 31.12.2025 or 31 Dec 2025.
     pub fn date<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, String> {
+        if let Some(date) = with_month_name(text.trim()) {
+            return Ok(date.to_string().into());
+        }
         let is_separator = |c: char| matches!(c, '/' | '.' | '-');
         let (date, time) = text.trim().split_once([' ', 'T']).unwrap_or((text.trim(), ""));
         let mut parts = date.split(is_separator);
@@ -140,6 +149,15 @@ impl Spelling {
         let time = clock.map_or_else(|| time.to_owned(), |clock| clock.to_string());
         Ok(format!("{year}-{month:0>2}-{day:0>2} {time}").into())
     }
+}
+
+fn with_month_name(text: &str) -> Option<Date> {
+    if !text.bytes().take(4).any(|byte| byte.is_ascii_alphabetic()) {
+        return None;
+    }
+    let layouts = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y"];
+    let date = layouts.iter().find_map(|layout| Date::strptime(layout, text).ok());
+    date.filter(|date| date.year() >= 1000)
 }
 
 /// The digits of `1,234,567`, if `text` is grouped in threes by `separator`.

@@ -66,6 +66,23 @@ fn csv_layouts_give_the_same_rows() {
 }
 
 #[test]
+fn an_empty_cell_is_null_where_even_numbers_are_quoted() {
+    let quoted = CSV.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\"")));
+    same(quoted.collect::<String>(), plain());
+    let strings_only = outcome(&schema(), "-", "\"id\",\"name\"\n1,\"\"", &plain());
+    assert!(strings_only.contains(r#""name":"""#), "{strings_only}");
+}
+
+#[test]
+fn a_named_month_is_not_ambiguous() {
+    let dated = |date| outcome(&schema(), "-", format!("id;expires_at\n1;{date}"), &plain());
+    for date in ["4 Mar 2025", "04-Mar-2025", "March 4, 2025"] {
+        assert!(dated(date).contains("2025-03-04T00:00:00Z"), "{date}");
+    }
+    assert!(dated("4-Mar-25").contains("is not a time"));
+}
+
+#[test]
 fn ambiguous_numbers_need_the_decimal_mark() {
     let european = |price: &str| CSV.replace(',', ";").replace("1234.5", price);
     for price in ["1234,5", "1.234,5", "1\u{202f}234,50"] {
@@ -99,7 +116,7 @@ fn broken_csv_is_refused_with_its_line() {
     refused(CSV.replace("Zoë", "\"Z\"oë"), &["line 2", "closing quote"]);
     refused(
         CSV.replace("Zoë", "\"Z\r\noë\"").replace("-3", "#N/A"),
-        &["\"price\", line 4", "#N/A"],
+        &["\"price\", line 4", "--null \"#N/A\""],
     );
     refused(CSV.replace("-3,", "-3"), &["line 3", "before \"expires_at\""]);
     refused(CSV.replace("price", "prize"), &["line 1", "did you mean \"price\""]);

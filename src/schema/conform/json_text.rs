@@ -37,6 +37,7 @@ pub(crate) fn members(text: &str) -> serde_json::Result<Vec<Member<'_>>> {
 }
 
 /// The content of a JSON string.
+#[cfg(feature = "cli")]
 pub(crate) fn unquote(text: &str) -> serde_json::Result<Cow<'_, str>> {
     serde_json::from_str(text).map(|Text(content)| content)
 }
