@@ -41,6 +41,8 @@ mod limits;
 mod payload;
 mod reader;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use bytes::Bytes;
