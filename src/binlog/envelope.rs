@@ -16,6 +16,7 @@ use crate::time::Timestamp;
 const ALIGNMENT: usize = 64;
 /// Neighbouring pieces below this size are joined, to spare the writer a call for each.
 const SMALL_PIECE_BYTES: usize = 1024;
+const PAGE_OVERHEAD_BYTES: usize = 16;
 
 /// Whose log this is, and when it was written.
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +56,9 @@ impl Encoded {
     /// Fails unless a reader's budget for this file covers a column of this size.
     pub(super) fn require_readable(&self, rows: usize, decoded_bytes: usize) -> Result<()> {
         let mut budget = Budget::for_file(self.size());
-        (budget.spend_rows(rows).and_then(|()| budget.spend(decoded_bytes, 1)))
+        // A page also holds a bit for each row of a nullable column, and a few lengths.
+        let bytes = decoded_bytes + rows / 8 + PAGE_OVERHEAD_BYTES;
+        (budget.spend_rows(rows).and_then(|()| budget.spend(bytes, 1)))
             .map_err(|error| error.with_kind(ErrorKind::InvalidInput))
     }
 }

@@ -10,7 +10,7 @@ use super::envelope::{Encoded, Envelope, LogOrigin};
 use super::event::Event;
 use super::header::{EventType, HeaderLayout};
 use super::limits::Budget;
-use super::payload::{NamedColumn, Payload, Physical};
+use super::payload::{NamedColumn, Payload};
 use super::reader::Binlog;
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
@@ -80,20 +80,16 @@ pub(super) fn write_events(
         for column in columns {
             let stored = column::store(field, column)?;
             rows += stored.rows;
-            decoded_bytes += stored.decoded_bytes();
-            let mut metadata = Vec::new();
-            if let (Some(dimension), Physical::ByteArray) = (data_type.dimension(), stored.physical)
-            {
-                metadata.push(column::dimension_metadata(COLUMN_NAME, dimension));
-                decoded_bytes += stored.rows * data_type.width().unwrap_or(0);
-            }
+            decoded_bytes += stored.decoded_bytes() + column::conversion_cost(field, column);
+            let dimension = data_type.dimension().filter(|_| field.is_nullable());
+            let metadata = dimension.map(|size| column::dimension_metadata(COLUMN_NAME, size));
             let column = NamedColumn {
                 name: COLUMN_NAME,
                 annotation: column::annotation(data_type),
                 optional: field.is_nullable(),
                 stored: &stored,
             };
-            let mut payload = Payload::write(&[column], &metadata)?;
+            let mut payload = Payload::write(&[column], metadata.as_slice())?;
             payload.plain_values_offset.take_if(|_| !keeps_width(data_type.code()));
             payloads.push(payload);
         }

@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringArray, make_array};
-use arrow::array::{ArrayData, FixedSizeListArray};
+use arrow::array::{ArrayData, FixedSizeListArray, ListArray};
 use arrow::buffer::{Buffer, MutableBuffer, ScalarBuffer};
-use arrow::datatypes::DataType as Arrow;
+use arrow::datatypes::{DataType as Arrow, Int64Type};
 
 use super::*;
 use crate::schema::{DataType, Field};
@@ -139,9 +139,33 @@ fn the_row_count_must_match() {
 #[test]
 fn a_file_past_the_limits_of_readers_is_not_written() {
     let encoded = encode_insert(&ORIGIN, &Field::timestamp(), &noise(&Arrow::Int64, 5)).unwrap();
-    assert!(encoded.require_readable(1 << 25, 256 << 20).is_ok());
+    assert!(encoded.require_readable(1 << 25, 250 << 20).is_ok());
     assert!(encoded.require_readable((1 << 25) + 1, 0).is_err());
     assert!(encoded.require_readable(1, (256 << 20) + 1).is_err());
+}
+
+#[test]
+fn a_writer_counts_what_a_reader_spends() {
+    let lists = [Some(vec![Some(1); 50]), None, Some(vec![])];
+    let lists = ListArray::from_iter_primitive::<Int64Type, _, _>(lists);
+    let vectors = DataType::FloatVector(2);
+    let cases: [(DataType, ArrayRef); 3] = [
+        (DataType::Array(DataType::Int64.into()), Arc::new(lists)),
+        (DataType::VarChar, Arc::new(StringArray::from(vec!["again"; 100]))),
+        (vectors.clone(), noise(&vectors.to_arrow(), 9)),
+    ];
+    for (data_type, column) in cases {
+        let field = field(data_type).nullable();
+        let binlog =
+            Binlog::parse(encode_insert(&ORIGIN, &field, &column).unwrap().to_vec()).unwrap();
+        let counted = binlog.descriptor().original_size().unwrap() as usize;
+        let fits = |left: usize| {
+            let mut budget = Budget::for_file(0);
+            budget.spend((256 << 20) - left, 1).unwrap();
+            insert::read_event(&binlog.events()[0], &field, None, &mut budget).is_ok()
+        };
+        assert!(fits(counted) && !fits(counted - 1), "{field:?}");
+    }
 }
 
 #[test]

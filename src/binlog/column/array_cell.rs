@@ -15,6 +15,7 @@ use arrow::datatypes::{
 
 use super::store::build_cells;
 use crate::binlog::cursor::{Cursor, put_varint, put_varint_prefixed};
+use crate::binlog::limits::Budget;
 use crate::binlog::payload::{StoredColumn, Values};
 use crate::error::{Error, Result};
 use crate::schema::DataType;
@@ -125,32 +126,38 @@ fn encode_with(
     })
 }
 
+/// What an element costs a reader beyond its cell, in which it may take a single byte.
+pub(super) fn element_cost(element: &DataType) -> usize {
+    element.width().unwrap_or(size_of::<i32>())
+}
+
 /// Each array's range, and all their elements.
 pub(super) fn decode(
     cells: &BinaryArray,
     element: &DataType,
+    budget: &mut Budget,
 ) -> Result<(OffsetBuffer<i32>, ArrayRef), Fault> {
+    let arrays = Arrays { cells, element, budget };
     match element {
         DataType::Bool => {
             let mut bits = Vec::new();
-            let offsets = decode_with(cells, element, VARINT, |cursor| {
-                cursor.varint().map(|value| bits.push(value != 0))
-            })?;
+            let offsets =
+                arrays.walk(VARINT, |cursor| cursor.varint().map(|value| bits.push(value != 0)))?;
             Ok((offsets, Arc::new(BooleanArray::from(bits))))
         }
-        DataType::Int8 => decode_numbers::<Int8Type>(cells, element, VARINT, integer),
-        DataType::Int16 => decode_numbers::<Int16Type>(cells, element, VARINT, integer),
-        DataType::Int32 => decode_numbers::<Int32Type>(cells, element, VARINT, integer),
-        DataType::Int64 => decode_numbers::<Int64Type>(cells, element, VARINT, integer),
-        DataType::Float => decode_numbers::<Float32Type>(cells, element, FIXED_32, |cursor| {
-            cursor.array().map(f32::from_le_bytes)
-        }),
-        DataType::Double => decode_numbers::<Float64Type>(cells, element, FIXED_64, |cursor| {
-            cursor.array().map(f64::from_le_bytes)
-        }),
+        DataType::Int8 => arrays.numbers::<Int8Type>(VARINT, integer),
+        DataType::Int16 => arrays.numbers::<Int16Type>(VARINT, integer),
+        DataType::Int32 => arrays.numbers::<Int32Type>(VARINT, integer),
+        DataType::Int64 => arrays.numbers::<Int64Type>(VARINT, integer),
+        DataType::Float => {
+            arrays.numbers::<Float32Type>(FIXED_32, |cursor| cursor.array().map(f32::from_le_bytes))
+        }
+        DataType::Double => {
+            arrays.numbers::<Float64Type>(FIXED_64, |cursor| cursor.array().map(f64::from_le_bytes))
+        }
         _ => {
             let mut strings = StringBuilder::new();
-            let offsets = decode_with(cells, element, DELIMITED, |cursor| {
+            let offsets = arrays.walk(DELIMITED, |cursor| {
                 let text = str::from_utf8(cursor.varint_prefixed()?);
                 strings.append_value(text.map_err(|_| Error::corrupt("an element is not UTF-8"))?);
                 Ok(())
@@ -165,56 +172,73 @@ fn integer<T: TryFrom<i64>>(cursor: &mut Cursor<'_>) -> Result<T> {
     T::try_from(value).map_err(|_| Error::corrupt(format!("the element {value} is out of range")))
 }
 
-fn decode_numbers<T: ArrowPrimitiveType>(
-    cells: &BinaryArray,
-    element: &DataType,
-    wire_type: u64,
-    read: impl Fn(&mut Cursor<'_>) -> Result<T::Native>,
-) -> Result<(OffsetBuffer<i32>, ArrayRef), Fault> {
-    let mut numbers = Vec::new();
-    let take = |cursor: &mut Cursor<'_>| read(cursor).map(|number| numbers.push(number));
-    let offsets = decode_with(cells, element, wire_type, take)?;
-    numbers.shrink_to_fit();
-    Ok((offsets, Arc::new(PrimitiveArray::<T>::new(numbers.into(), None))))
+/// Cells that are to be read as arrays of `element`.
+struct Arrays<'a> {
+    cells: &'a BinaryArray,
+    element: &'a DataType,
+    budget: &'a mut Budget,
 }
 
-/// Calls `take` at each element, whose own wire type is `wire_type`.
-fn decode_with(
-    cells: &BinaryArray,
+impl Arrays<'_> {
+    fn numbers<T: ArrowPrimitiveType>(
+        self,
+        wire_type: u64,
+        read: impl Fn(&mut Cursor<'_>) -> Result<T::Native>,
+    ) -> Result<(OffsetBuffer<i32>, ArrayRef), Fault> {
+        let mut numbers = Vec::new();
+        let offsets =
+            self.walk(wire_type, |cursor| read(cursor).map(|number| numbers.push(number)))?;
+        numbers.shrink_to_fit();
+        Ok((offsets, Arc::new(PrimitiveArray::<T>::new(numbers.into(), None))))
+    }
+
+    /// Calls `take` at each element, whose own wire type is `wire_type`.
+    fn walk(
+        self,
+        wire_type: u64,
+        mut take: impl FnMut(&mut Cursor<'_>) -> Result<()>,
+    ) -> Result<OffsetBuffer<i32>, Fault> {
+        let cost = element_cost(self.element);
+        // The budget keeps the total within an `i32`.
+        let (mut offsets, mut total) = (vec![0], 0);
+        for (index, cell) in self.cells.iter().flatten().enumerate() {
+            let visit = |cursor: &mut Cursor<'_>| {
+                self.budget.spend(1, cost)?;
+                total += 1;
+                take(cursor)
+            };
+            walk_cell(cell, self.element, wire_type, visit).map_err(|error| (index, error))?;
+            offsets.push(total);
+        }
+        Ok(OffsetBuffer::new(offsets.into()))
+    }
+}
+
+fn walk_cell(
+    cell: &[u8],
     element: &DataType,
     wire_type: u64,
-    mut take: impl FnMut(&mut Cursor<'_>) -> Result<()>,
-) -> Result<OffsetBuffer<i32>, Fault> {
-    let expected = outer_tag(element);
+    mut visit: impl FnMut(&mut Cursor<'_>) -> Result<()>,
+) -> Result<()> {
     let mismatch = || Error::corrupt(format!("it is not an array of {element}"));
-    // Each element takes a byte, and the cells' bytes fit an `i32`.
-    let mut total = 0;
-    let mut decode_cell = |cell| {
-        let mut outer = Cursor::new(cell);
-        while !outer.is_empty() {
-            let (tag, mut message) = (outer.varint()?, Cursor::new(outer.varint_prefixed()?));
-            if tag & 7 != DELIMITED || (tag != expected && !message.is_empty()) {
-                return Err(mismatch());
-            }
-            while !message.is_empty() {
-                match message.varint()? {
-                    tag if tag == 1 << 3 | wire_type => take(&mut message).map(|()| total += 1)?,
-                    ELEMENTS_TAG => {
-                        let mut run = Cursor::new(message.varint_prefixed()?);
-                        while !run.is_empty() {
-                            take(&mut run)?;
-                            total += 1;
-                        }
+    let mut outer = Cursor::new(cell);
+    while !outer.is_empty() {
+        let (tag, mut message) = (outer.varint()?, Cursor::new(outer.varint_prefixed()?));
+        if tag & 7 != DELIMITED || (tag != outer_tag(element) && !message.is_empty()) {
+            return Err(mismatch());
+        }
+        while !message.is_empty() {
+            match message.varint()? {
+                tag if tag == 1 << 3 | wire_type => visit(&mut message)?,
+                ELEMENTS_TAG => {
+                    let mut run = Cursor::new(message.varint_prefixed()?);
+                    while !run.is_empty() {
+                        visit(&mut run)?;
                     }
-                    _ => return Err(mismatch()),
                 }
+                _ => return Err(mismatch()),
             }
         }
-        Ok(total)
-    };
-    let mut offsets = vec![0];
-    for (index, cell) in cells.iter().flatten().enumerate() {
-        offsets.push(decode_cell(cell).map_err(|error| (index, error))?);
     }
-    Ok(OffsetBuffer::new(offsets.into()))
+    Ok(())
 }

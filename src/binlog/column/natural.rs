@@ -55,7 +55,7 @@ fn convert(stored: StoredColumn, field: &Field, budget: &mut Budget) -> Result<A
         _ if found != physical(data_type) => Err(mismatch()),
         (Values::Fixed(bytes), Some(width)) => rows.vectors(bytes, width, data_type),
         (Values::Fixed(bytes), None) => rows.numbers(&bytes, data_type),
-        (Values::Cells(cells), None) => rows.cells(cells, data_type),
+        (Values::Cells(cells), None) => rows.cells(cells, data_type, budget),
         (Values::Bits(bits), _) => Ok(rows.booleans(bits)),
     }
 }
@@ -135,12 +135,17 @@ impl Rows {
         Ok(Arc::new(FixedSizeListArray::try_new(element, dimension, elements, self.nulls)?))
     }
 
-    fn cells(self, cells: BinaryArray, data_type: &DataType) -> Result<ArrayRef> {
+    fn cells(
+        self,
+        cells: BinaryArray,
+        data_type: &DataType,
+        budget: &mut Budget,
+    ) -> Result<ArrayRef> {
         let nulls = self.nulls.clone();
         Ok(match (data_type, data_type.to_arrow()) {
             (DataType::Array(element), Arrow::List(item)) => {
-                let (offsets, elements) =
-                    array_cell::decode(&cells, element).map_err(|fault| self.blame(fault))?;
+                let (offsets, elements) = array_cell::decode(&cells, element, budget)
+                    .map_err(|fault| self.blame(fault))?;
                 Arc::new(ListArray::try_new(item, self.offsets(&offsets), elements, nulls)?)
             }
             (_, Arrow::Map(entry, sorted)) => {

@@ -78,6 +78,19 @@ pub(in crate::binlog) fn store(field: &Field, column: &ArrayRef) -> Result<Store
     Ok(StoredColumn { physical, rows: column.len(), nulls: nulls.cloned(), values })
 }
 
+/// The most that a reader spends on turning the stored form of a column back into the column.
+pub(in crate::binlog) fn conversion_cost(field: &Field, column: &ArrayRef) -> usize {
+    match (field.data_type(), column.as_list_opt::<i32>()) {
+        (DataType::Array(element), Some(lists)) => {
+            lists.offsets().lengths().sum::<usize>() * array_cell::element_cost(element)
+        }
+        (vector, _) if vector.dimension().is_some() && field.is_nullable() => {
+            column.len() * vector.width().unwrap_or(0)
+        }
+        _ => 0,
+    }
+}
+
 pub(super) fn null_refused(nulls: &NullBuffer) -> String {
     let row = nulls.iter().position(|valid| !valid).unwrap_or(0);
     format!("row {row} is NULL, but the field is not nullable")

@@ -94,9 +94,9 @@ impl<'a> Page<'a> {
         &'s self,
         optional: bool,
         scratch: &'s mut Vec<u8>,
-        budget: &Budget,
+        budget: &mut Budget,
     ) -> Result<Sections<'s>> {
-        budget.allow_page(self.uncompressed_bytes)?;
+        budget.spend_page(self.uncompressed_bytes)?;
         self.split(optional, |stored, size| compression::expand(self.codec, stored, size, scratch))
     }
 

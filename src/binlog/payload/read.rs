@@ -201,7 +201,7 @@ impl Pages<'_> {
             match (page.kind, page.encoding) {
                 (PageKind::Dictionary, Encoding::PLAIN | Encoding::PLAIN_DICTIONARY) => {
                     dictionary = sink.sibling();
-                    // Its size is that of its page, which was allowed.
+                    // Its size is that of its page, which is paid for.
                     let entries = Encoded { encoding: Encoding::PLAIN, bytes, count };
                     dictionary.decode(entries, &mut budget.renewed())
                 }

@@ -30,7 +30,7 @@ pub(super) enum Bloom {
 /// One cache line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(align(64))]
-pub(super) struct Block([u8; BLOCK_BITS / 8]);
+pub(super) struct Block([u64; BLOCK_BITS / 64]);
 
 impl Bloom {
     /// A blocked filter of `count` keys.
@@ -40,7 +40,7 @@ impl Bloom {
         for key in keys {
             let (block, bits) = blocked_probes(key.as_ref(), block_count, HASHES);
             let Block(block) = &mut blocks[block];
-            bits.for_each(|bit| block[bit / 8] |= 1 << (bit % 8));
+            bits.for_each(|bit| block[bit / 64] |= 1 << (bit % 64));
         }
         Self::Blocked { hashes: HASHES, blocks }
     }
@@ -55,7 +55,7 @@ impl Bloom {
                 let (block, bits) = blocked_probes(key, blocks.len(), *hashes);
                 let Block(block) = &blocks[block];
                 // Stopping at the first clear bit would cost a mispredicted branch.
-                bits.fold(1, |all, bit| all & block[bit / 8] >> (bit % 8)) == 1
+                bits.fold(1, |all, bit| all & block[bit / 64] >> (bit % 64)) == 1
             }
         }
     }
@@ -91,7 +91,7 @@ impl Bloom {
                 out.push_str(&format!(r#"{{"k":{hashes},"b":["#));
                 for (index, Block(block)) in blocks.iter().enumerate() {
                     out.push_str(if index == 0 { "\"" } else { ",\"" });
-                    BASE64_URL_SAFE.encode_string(block, out);
+                    BASE64_URL_SAFE.encode_string(block.map(u64::to_le_bytes).as_flattened(), out);
                     out.push('"');
                 }
                 out.push_str("]}");
@@ -140,9 +140,9 @@ impl Bloom {
         }
         let Blocked { k, b } = serde_json::from_str(json).map_err(Error::corrupt)?;
         let decode = |text: &&str| {
-            let mut block = Block([0; _]);
-            match BASE64_URL_SAFE.decode_slice(text, &mut block.0) {
-                Ok(size) if size == size_of::<Block>() => Ok(block),
+            let mut words = [[0; 8]; _];
+            match BASE64_URL_SAFE.decode_slice(text, words.as_flattened_mut()) {
+                Ok(size) if size == size_of::<Block>() => Ok(Block(words.map(u64::from_le_bytes))),
                 _ => Err(Error::corrupt("a block is not 64 bytes in base64")),
             }
         };

@@ -74,10 +74,7 @@ fn payloads_of_the_parquet_crate_are_read() {
             for (index, properties) in variants(&data_type).into_iter().enumerate() {
                 let payload = parquet(std::slice::from_ref(&values), properties);
                 let read = read_blind(envelope(1, code, NULLABLE, &[&payload])).unwrap();
-                assert!(
-                    *read == *values,
-                    "{data_type} {shape:?} {percent}% NULL, variant {index}"
-                );
+                assert!(*read == *values, "{data_type} {shape:?} {percent}% NULL, variant {index}");
             }
         }
     }
