@@ -19,6 +19,7 @@ const BLOCK_BITS: usize = 512;
 const BITS_PER_KEY: usize = 10;
 /// A blocked filter makes one probe fewer than this.
 const HASHES: u32 = 7;
+const RUN: usize = 256;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Bloom {
@@ -37,10 +38,15 @@ impl Bloom {
     pub fn of(count: usize, keys: impl Iterator<Item: AsRef<[u8]>>) -> Self {
         let block_count = (count * BITS_PER_KEY).div_ceil(BLOCK_BITS).max(1);
         let mut blocks = vec![Block([0; _]); block_count];
-        for key in keys {
-            let (block, bits) = blocked_probes(key.as_ref(), block_count, HASHES);
-            let Block(block) = &mut blocks[block];
-            bits.for_each(|bit| block[bit / 64] |= 1 << (bit % 64));
+        // With a run's hashes known in advance, the processor fetches their blocks in parallel.
+        let (mut hashes, mut run) = (keys.map(|key| xxh3_64(key.as_ref())), Vec::new());
+        for _ in 0..count.div_ceil(RUN) {
+            run.extend(hashes.by_ref().take(RUN));
+            for hash in run.drain(..) {
+                let (block, bits) = blocked_probes(hash, block_count, HASHES);
+                let Block(block) = &mut blocks[block];
+                bits.for_each(|bit| block[bit / 64] |= 1 << (bit % 64));
+            }
         }
         Self::Blocked { hashes: HASHES, blocks }
     }
@@ -52,7 +58,7 @@ impl Bloom {
             Self::Basic { bits, hashes, words } => basic_probes(key, *bits, *hashes)
                 .all(|bit| words[(bit / 64) as usize] >> (bit % 64) & 1 == 1),
             Self::Blocked { hashes, blocks } => {
-                let (block, bits) = blocked_probes(key, blocks.len(), *hashes);
+                let (block, bits) = blocked_probes(xxh3_64(key), blocks.len(), *hashes);
                 let Block(block) = &blocks[block];
                 // Stopping at the first clear bit would cost a mispredicted branch.
                 bits.fold(1, |all, bit| all & block[bit / 64] >> (bit % 64)) == 1
@@ -162,10 +168,9 @@ fn checked_hashes(hashes: u32) -> Result<u32> {
     Err(Error::corrupt(format!("k is {hashes}, outside 1 to {MAX_BLOOM_HASHES}")))
 }
 
-/// A key's block, and its bits within that.
+/// The block of a key with this hash, and its bits within that.
 #[inline]
-fn blocked_probes(key: &[u8], blocks: usize, hashes: u32) -> (usize, impl Iterator<Item = usize>) {
-    let hash = xxh3_64(key);
+fn blocked_probes(hash: u64, blocks: usize, hashes: u32) -> (usize, impl Iterator<Item = usize>) {
     let (mut high, mut low) = ((hash >> 32) as u32, hash as u32);
     let block = (u64::from(low) * u64::from(blocks as u32)) >> 32;
     let bits = (1..hashes).map(move |round| {
@@ -199,7 +204,7 @@ mod tests {
     #[test]
     fn blocked_probes_are_those_of_milvus() {
         assert_eq!(xxh3_64(&ONE), 0x2FBC_5935_64DB_792E);
-        let mut bits: Vec<_> = blocked_probes(&ONE, 1, 4).1.collect();
+        let mut bits: Vec<_> = blocked_probes(xxh3_64(&ONE), 1, 4).1.collect();
         bits.sort_unstable();
         assert_eq!(bits, [99, 195, 402]);
     }

@@ -52,7 +52,7 @@ impl Shape {
         let value = |row: u64| match self {
             Self::Random(bits) => random.u64(..) >> (64 - bits),
             Self::Few(distinct) => scatter(random.u64(..distinct)),
-            Self::Runs if row / 100 % 3 == 0 => scatter(random.u64(..5)),
+            Self::Runs if (row / 100).is_multiple_of(3) => scatter(random.u64(..5)),
             Self::Runs => scatter(row / 100),
             Self::Ascending => (row * 8 + random.u64(..8)).wrapping_sub(500),
             Self::Extremes if random.u8(..) == 0 => edges[random.usize(..edges.len())] as u64,
