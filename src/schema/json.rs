@@ -9,10 +9,11 @@ use jiff::tz::TimeZone;
 use prost::Message;
 use serde_json::{Value as Json, json};
 
-use super::conform::{excerpt, times};
+use super::conform::excerpt;
 use super::field::{DYNAMIC_FIELD_NAME, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use super::{DataType, Field, Schema, SchemaBuilder, Value, properties, type_code, type_name};
 use crate::error::{Error, Result};
+use crate::time;
 
 impl Schema {
     /// Reads what [`to_json`](Self::to_json) writes, what pymilvus's `describe_collection`
@@ -228,7 +229,7 @@ fn default_value(field: &Object, data_type: &DataType, zone: &TimeZone) -> Resul
     }
     Ok(match (data_type, value) {
         (DataType::Timestamptz, Some(Value::String(text))) => {
-            Some(Value::Timestamptz(times::parse(&text, zone).map_err(Error::invalid)?))
+            Some(Value::Timestamptz(time::parse_micros(&text, zone)?))
         }
         (_, value) => value,
     })
@@ -262,7 +263,7 @@ fn field_to_json(field: &Field, is_key: bool) -> Json {
         Value::Int(value) => json!(value),
         Value::Float(value) => json!(value),
         Value::String(text) => json!(text),
-        Value::Timestamptz(micros) => json!(times::format(*micros)),
+        Value::Timestamptz(micros) => json!(time::format_micros(*micros)),
     });
     let mut json = json!({
         "fieldID": field.id,

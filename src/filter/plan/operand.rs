@@ -93,9 +93,7 @@ impl Binder<'_> {
     }
 
     fn time(&self, expr: &Expr, text: &str) -> Result<Constant> {
-        // A time too far off to have a date is printed as its microseconds.
-        let far = text.parse().ok().filter(|n| jiff::Timestamp::from_microsecond(*n).is_err());
-        let micros = far.map_or_else(|| parse_micros(text, &self.schema.timezone()?), Ok);
+        let micros = self.schema.timezone().and_then(|zone| parse_micros(text, &zone));
         micros.map(Datum::Int).map_err(|cause| expr.error(cause))
     }
 

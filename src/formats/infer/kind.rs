@@ -5,7 +5,8 @@ use serde_json::value::RawValue;
 
 use crate::formats::read::spelling::Spelling;
 use crate::schema::DataType;
-use crate::schema::conform::{json_text, times};
+use crate::schema::conform::json_text;
+use crate::time;
 
 #[derive(Clone, Default, PartialEq)]
 pub(super) enum Kind {
@@ -78,8 +79,9 @@ impl Kind {
     }
 
     fn of_string(text: &str, spelling: &Spelling) -> Self {
-        let is_time =
-            || spelling.date(text).is_ok_and(|time| times::parse(&time, &TimeZone::UTC).is_ok());
+        let is_time = || {
+            spelling.date(text).is_ok_and(|time| time::parse_micros(&time, &TimeZone::UTC).is_ok())
+        };
         match text.trim_start_matches('-') {
             "NaN" | "nan" | "Infinity" | "inf" => Self::NonFinite,
             _ if text.contains(|c: char| c.is_ascii_digit()) && is_time() => Self::Time,

@@ -11,8 +11,9 @@ use super::text::at_line;
 use crate::error::Result;
 use crate::schema::conform::json_text::{self, Member};
 use crate::schema::conform::names::{Matching, match_columns};
-use crate::schema::conform::{Fault, encode, excerpt, times};
+use crate::schema::conform::{Fault, encode, excerpt};
 use crate::schema::{DataType, Field, Schema, Value};
+use crate::time;
 
 pub(super) fn chunks(mut values: JsonValues, schema: &Schema, spelling: Spelling) -> Chunks {
     let target = |field: &Field| (field.name.clone(), field.data_type.clone());
@@ -96,7 +97,7 @@ pub(super) fn cell<'a>(field: &Field, value: &'a str) -> Result<Option<Cow<'a, s
 fn default_text(value: &Value) -> Cow<'_, str> {
     match value {
         Value::String(text) => text.into(),
-        Value::Timestamptz(micros) => times::format(*micros).into(),
+        Value::Timestamptz(micros) => time::format_micros(*micros).into(),
         other => other.to_string().into(),
     }
 }

@@ -11,8 +11,9 @@ use arrow::datatypes::{
 };
 use arrow::util::display::array_value_to_string;
 
-use super::{json_text, plain, times};
+use super::{json_text, plain};
 use crate::error::{Error, Result};
+use crate::time;
 
 /// Appends the value of a row.
 pub(crate) type Encoder = Box<dyn Fn(usize, &mut String) -> Result<()>>;
@@ -99,7 +100,7 @@ fn scalars(column: ArrayRef, unfit: Unfit) -> Result<Encoder> {
         Arrow::Timestamp(TimeUnit::Microsecond, Some(_)) => {
             let values = column.as_primitive::<TimestampMicrosecondType>().clone();
             Box::new(move |row, out| {
-                put(out, format_args!("\"{}\"", times::format(values.value(row))))
+                put(out, format_args!("\"{}\"", time::format_micros(values.value(row))))
             })
         }
         _ => displayed(column),

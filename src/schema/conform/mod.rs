@@ -14,7 +14,7 @@ mod sparse;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
-pub(crate) mod times;
+mod times;
 
 use std::sync::Arc;
 

@@ -7,8 +7,8 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 
 use super::encode::{Unfit, encoder};
-use super::times;
 use crate::schema::{DataType as T, Field, Schema, SchemaBuilder};
+use crate::time;
 
 fn keyed() -> SchemaBuilder {
     Schema::builder().key(Field::new("id", T::Int64))
@@ -149,16 +149,16 @@ fn far_times_have_their_iso_spelling() {
         (i64::MAX, "+294247-01-10T04:00:54.775807Z"),
         (i64::MIN, "-290308-12-21T19:59:05.224192Z"),
     ] {
-        assert_eq!(times::format(micros), text);
-        assert_eq!(times::parse(text, &TimeZone::UTC), Ok(micros));
+        assert_eq!(time::format_micros(micros), text);
+        assert_eq!(time::parse_micros(text, &TimeZone::UTC).unwrap(), micros);
     }
-    assert!(times::parse("+999999-01-01", &TimeZone::UTC).is_err());
+    assert!(time::parse_micros("+999999-01-01", &TimeZone::UTC).is_err());
 }
 
 proptest! {
     #[test]
     fn every_time_reads_back(micros in prop_oneof![any::<i64>(), -4e17 as i64..4e17 as i64]) {
-        prop_assert_eq!(times::parse(&times::format(micros), &TimeZone::UTC), Ok(micros));
+        prop_assert_eq!(time::parse_micros(&time::format_micros(micros), &TimeZone::UTC).unwrap(), micros);
     }
 }
 

@@ -1,10 +1,12 @@
 //! Timestamps, and the clock that all time comes from.
 
+mod text;
+
 use std::fmt;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::error::{Error, Result};
+pub(crate) use text::{DAY, format_micros, from_wall_clock, parse_micros};
 
 const COUNTER_BITS: u32 = 18;
 const COUNTER_MASK: u64 = (1 << COUNTER_BITS) - 1;
@@ -63,9 +65,12 @@ impl Timestamp {
         Self(self.0.saturating_add(1))
     }
 
+    pub(crate) fn plus(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(Self::from_unix_micros(micros_of(span)).0))
+    }
+
     pub(crate) fn minus(self, span: Duration) -> Self {
-        let millis = u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
-        Self(self.0.saturating_sub(Self::from_unix_millis(millis).0))
+        Self(self.0.saturating_sub(Self::from_unix_micros(micros_of(span)).0))
     }
 }
 
@@ -73,6 +78,70 @@ impl Timestamp {
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format_micros(self.unix_micros()))
+    }
+}
+
+/// The timestamps from `first` to `last`, both included.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct TimeRange {
+    pub first: Timestamp,
+    pub last: Timestamp,
+}
+
+impl TimeRange {
+    /// The range of raw timestamps, of which there is at least one.
+    pub fn of(timestamps: &[u64]) -> Self {
+        let widen = |(first, last): (u64, u64), &ts: &u64| (first.min(ts), last.max(ts));
+        let (first, last) = timestamps.iter().fold((u64::MAX, 0), widen);
+        Self { first: Timestamp(first), last: Timestamp(last) }
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self { first: self.first.min(other.first), last: self.last.max(other.last) }
+    }
+}
+
+/// A point in time, on both scales that decide what is visible.
+///
+/// The two differ when the clock is behind the newest write. Timestamps must not go back then,
+/// and rows must not expire early.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Moment {
+    /// Orders writes, deletes and changes of the expiry rule.
+    pub timestamp: Timestamp,
+    /// Judges expiry.
+    pub micros: i64,
+}
+
+impl Moment {
+    pub fn at(timestamp: Timestamp) -> Self {
+        Self { timestamp, micros: timestamp.unix_micros() }
+    }
+
+    /// The moment of a clock reading, on each scale no earlier than `floor`.
+    pub fn now(clock_micros: i64, floor: Self) -> Self {
+        Self { timestamp: Timestamp::from_unix_micros(clock_micros), micros: clock_micros }
+            .latest(floor)
+    }
+
+    pub fn latest(self, other: Self) -> Self {
+        Self {
+            timestamp: self.timestamp.max(other.timestamp),
+            micros: self.micros.max(other.micros),
+        }
+    }
+
+    /// Whether `other` has come, on both scales.
+    pub fn has_reached(self, other: Self) -> bool {
+        self.latest(other) == self
+    }
+
+    /// Earlier by `span`, and cut to the millisecond so that a timestamp can name it.
+    pub fn minus(self, span: Duration) -> Self {
+        Self {
+            timestamp: self.timestamp.minus(span),
+            micros: Timestamp::from_unix_micros(self.micros).minus(span).unix_micros(),
+        }
     }
 }
 
@@ -123,81 +192,4 @@ impl Clock for ManualClock {
 
 pub(crate) fn micros_of(span: Duration) -> i64 {
     i64::try_from(span.as_micros()).unwrap_or(i64::MAX)
-}
-
-/// RFC 3339 in UTC, or the bare number for a time outside the years -9999 to 9999.
-pub(crate) fn format_micros(micros: i64) -> String {
-    jiff::Timestamp::from_microsecond(micros).map_or_else(|_| micros.to_string(), |t| t.to_string())
-}
-
-/// Reads a TIMESTAMPTZ value: RFC 3339, the same with a space or without a zone, or a date alone.
-///
-/// Anything that could be read two ways is refused, because a misread expiry destroys data.
-pub(crate) fn parse_micros(text: &str, zone: &jiff::tz::TimeZone) -> Result<i64> {
-    let text = text.trim();
-    let refuse = |cause: &dyn fmt::Display| {
-        let example = "2025-12-31T08:00:00Z";
-        Error::invalid(format!("{text:?} is not a time: {cause}; write it like {example}"))
-    };
-    if text.parse::<f64>().is_ok() {
-        return Err(refuse(&"a bare number could count seconds, milliseconds or days"));
-    }
-    let digits = text.bytes().take_while(u8::is_ascii_digit).count();
-    let separator = text.as_bytes().get(digits);
-    if matches!((digits, separator), (1 | 2, Some(b'/' | b'.' | b'-'))) {
-        return Err(refuse(&"the order of day and month is ambiguous"));
-    }
-    let year_first = match (digits, separator) {
-        (4, Some(b'/')) => text.replacen('/', "-", 2),
-        _ => text.to_owned(),
-    };
-    let iso = year_first.strip_suffix(" UTC").map_or(year_first.clone(), |t| format!("{t}Z"));
-    let pieces = jiff::fmt::temporal::Pieces::parse(&iso).map_err(|cause| refuse(&cause))?;
-    let civil = pieces.date().to_datetime(pieces.time().unwrap_or_default());
-    let instant = match pieces.to_numeric_offset() {
-        Some(offset) => offset.to_timestamp(civil),
-        None => pieces.to_time_zone().and_then(|named| {
-            named.as_ref().unwrap_or(zone).to_ambiguous_timestamp(civil).unambiguous()
-        }),
-    };
-    Ok(instant.map_err(|cause| refuse(&cause))?.as_microsecond())
-}
-
-#[cfg(test)]
-mod tests {
-    use jiff::tz::TimeZone;
-
-    use super::*;
-
-    const EIGHT_UTC: i64 = 1_767_168_000_000_000;
-
-    #[test]
-    fn spellings_of_one_instant_agree() {
-        for text in [
-            "2025-12-31T08:00:00Z",
-            "2025-12-31 08:00:00",
-            "2025-12-31 16:00:00+08",
-            "2025-12-31T16:00:00+08:00",
-            "2025/12/31 08:00",
-            " 2025-12-31 08:00:00 UTC",
-        ] {
-            assert_eq!(parse_micros(text, &TimeZone::UTC).unwrap(), EIGHT_UTC, "{text}");
-        }
-        let west = TimeZone::fixed(jiff::tz::offset(-8));
-        assert_eq!(parse_micros("2025-12-31", &west).unwrap(), EIGHT_UTC);
-    }
-
-    #[test]
-    fn ambiguous_times_are_refused_with_the_cause() {
-        let berlin = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
-        for (text, cause) in [
-            ("20251231", "bare number"),
-            ("01/02/2025", "day and month"),
-            ("2025-10-26 02:30:00", "ambiguous"),
-            ("2025-02-30", "not a time"),
-        ] {
-            let message = parse_micros(text, &berlin).unwrap_err().to_string();
-            assert!(message.contains(cause), "{message}");
-        }
-    }
 }
