@@ -1,20 +1,42 @@
 //! An embeddable storage engine for keyed, columnar rows that expire.
+//!
+//! Start at [`Collection`]: create one from a [`Schema`], write Arrow batches to it, and read
+//! through a [`Snapshot`]. Its files are Milvus binlogs, and [`binlog`], [`segment`] and
+//! [`compaction`] work on their own for an engine that keeps its own catalogue.
+//!
+//! The API is blocking, and every handle is `Send` and `Sync`.
 
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod binlog;
+mod collection;
+pub mod compaction;
 mod distance;
+mod envelope;
 mod error;
 mod filter;
 #[cfg(feature = "cli")]
 pub mod formats;
+mod manifest;
+mod query;
 mod schema;
+pub mod segment;
+pub mod storage;
 mod time;
+mod visibility;
+mod wal;
 
 pub use arrow;
 
+pub use collection::{
+    Collection, Compaction, Consistency, Due, Durability, Expiring, Maintenance, Options,
+    RowCounts, SegmentStatus, Status, Summary, Usage, Write, Written,
+};
 pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{FieldPath, Filter};
+pub use manifest::DEFAULT_PARTITION;
+pub use query::{Query, Scan, Search, SegmentView, Snapshot};
 pub use schema::{DataType, Field, FieldId, Schema, SchemaBuilder, Value};
+pub use storage::Location;
 pub use time::{Clock, ManualClock, SystemClock, Timestamp};

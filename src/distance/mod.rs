@@ -63,6 +63,11 @@ impl Scorer {
         TopK::new(self.count, k, self.metric.is_similarity())
     }
 
+    /// Orders two distances, the better one first.
+    pub fn compare(&self, a: f32, b: f32) -> std::cmp::Ordering {
+        if self.metric.is_similarity() { b.total_cmp(&a) } else { a.total_cmp(&b) }
+    }
+
     /// Offers the selected rows of one chunk to `top`, apart from those that are NULL.
     pub fn scan(
         &self,

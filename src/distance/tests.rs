@@ -204,7 +204,7 @@ fn ties_go_to_the_first_source_and_row_in_any_order_of_work() {
         top
     };
     let expected = [(0, 1), (0, 2), (1, 1)].map(|(source, row)| Hit { source, row, distance: 1.0 });
-    for top in [scan(&[2, 1, 0]), scan(&[2, 1]).merge(scan(&[0])), scan(&[]).merge(scan(&[0, 1]))] {
+    for top in [scan(&[2, 1, 0]), scan(&[0, 2, 1]), scan(&[0, 1])] {
         assert_eq!(top.into_hits(), [expected]);
     }
 }

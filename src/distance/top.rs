@@ -50,14 +50,6 @@ impl TopK {
         }
     }
 
-    /// The best of both, which must come from the same scorer.
-    pub fn merge(mut self, other: Self) -> Self {
-        for (best, other) in self.queries.iter_mut().zip(other.queries) {
-            other.kept.into_iter().for_each(|ranked| best.keep(ranked, self.k));
-        }
-        self
-    }
-
     /// For each query, its hits, best first; ties by source, then row.
     pub fn into_hits(self) -> Vec<Vec<Hit>> {
         let hit = |Ranked(hit)| Hit { distance: signed(hit.distance, self.sign), ..hit };

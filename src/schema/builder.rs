@@ -142,7 +142,18 @@ impl SchemaBuilder {
         let arrow_fields: Vec<_> = self.fields.iter().map(Field::to_arrow).collect();
         let arrow = Arc::new(arrow::datatypes::Schema::new(arrow_fields));
         let Self { name, fields, auto_id, shards, properties, .. } = self;
-        let parts = Parts { name, fields, key, auto_id, shards, properties, settings, arrow };
+        let parts = Parts {
+            name,
+            fields,
+            key,
+            auto_id,
+            shards,
+            properties,
+            settings,
+            arrow,
+            version: 0,
+            former_expiry: Vec::new(),
+        };
         Ok(Schema(Arc::new(parts)))
     }
 

@@ -2,12 +2,14 @@
 
 mod bounds;
 mod builder;
+mod change;
 pub(crate) mod conform;
 mod data_type;
 mod field;
 mod json;
 pub(crate) mod limits;
 pub(crate) mod properties;
+pub(crate) mod proto;
 mod value;
 
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use arrow::datatypes::SchemaRef;
 
 pub(crate) use bounds::Bounds;
 pub use builder::SchemaBuilder;
+pub(crate) use change::FormerExpiry;
 pub use data_type::DataType;
 pub(crate) use data_type::{type_code, type_name};
 pub(crate) use field::{DYNAMIC_FIELD_NAME, ROW_ID_FIELD, TIMESTAMP_FIELD};
@@ -44,7 +47,7 @@ use crate::error::{Error, Result};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Schema(Arc<Parts>);
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct Parts {
     name: String,
     fields: Vec<Field>,
@@ -55,6 +58,8 @@ struct Parts {
     properties: Properties,
     settings: Settings,
     arrow: SchemaRef,
+    version: u32,
+    former_expiry: Vec<FormerExpiry>,
 }
 
 impl Schema {

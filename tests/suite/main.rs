@@ -1,3 +1,6 @@
 //! Tests through the public API and the command line, in one binary so that they link once.
 
 mod binlog;
+mod expiry;
+mod model;
+mod support;

@@ -1,0 +1,201 @@
+//! Compacting a collection: all at once, or plan by plan.
+
+use std::fmt;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::Collection;
+use super::writer::Writer;
+use crate::compaction::{
+    Executor, Freed, MAX_ATTEMPTS, OnProgress, Outcome, Plan, Progress, Report, Round,
+};
+use crate::error::{Error, ErrorKind, Result};
+use crate::query::Snapshot;
+use crate::time::Moment;
+
+/// Time stands still during a run, so only new writes can keep it going this long.
+const MAX_ROUNDS: usize = 64;
+
+/// A run of compactions about to be made.
+#[must_use]
+pub struct Compaction<'a> {
+    collection: &'a Collection,
+    is_forced: bool,
+    pub(super) always_flushes: bool,
+    on_progress: Option<OnProgress>,
+}
+
+/// What a run of compactions did.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The plans committed.
+    pub plans: u64,
+    /// Their rows and bytes, added up.
+    pub report: Report,
+    /// What garbage collection removed.
+    pub freed: Freed,
+}
+
+impl Collection {
+    /// Flushes, compacts what is due until nothing is, and frees what it can.
+    pub fn compact(&self) -> Result<Summary> {
+        self.compaction().run()
+    }
+
+    /// Starts a run of compactions that is forced, watched, or only planned.
+    pub fn compaction(&self) -> Compaction<'_> {
+        Compaction { collection: self, is_forced: false, always_flushes: true, on_progress: None }
+    }
+
+    /// Commits the outcome of one of [`Compaction::plan`]'s plans, with any deletes and rewrites
+    /// that have arrived since. Fails with [`ErrorKind::Stale`], and changes nothing, if an input
+    /// or the schema has changed otherwise, or it has been committed before.
+    pub fn commit(&self, outcome: &Outcome) -> Result<Report> {
+        self.writer()?.land(outcome, false).map(|()| outcome.report())
+    }
+
+    /// Removes the files that no snapshot, here or in another process, and no plan still needs.
+    pub fn collect_garbage(&self) -> Result<Freed> {
+        self.writer()?.collect_garbage(true)
+    }
+}
+
+impl Compaction<'_> {
+    /// Rewrites every segment, due or not.
+    pub fn force(self) -> Self {
+        Self { is_forced: true, ..self }
+    }
+
+    /// Calls `callback` as each plan goes on. It cancels the run by returning `Break`.
+    pub fn on_progress(
+        self,
+        callback: impl Fn(Progress<'_>) -> ControlFlow<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self { on_progress: Some(Arc::new(callback)), ..self }
+    }
+
+    /// The plans for the flushed segments as they are now, for an [`Executor`] to execute and
+    /// [`Collection::commit`] to commit. Keep each until then, or its output may be collected.
+    ///
+    /// Those of a read-only handle are only for showing.
+    pub fn plan(&self) -> Result<Vec<Plan>> {
+        let snapshot = self.collection.snapshot()?;
+        let mut plans = self.round(&snapshot, snapshot.moment(), self.is_forced, &[]);
+        if let Ok(writer) = self.collection.writer() {
+            plans.iter_mut().try_for_each(|plan| hold(writer, &snapshot, plan, MAX_ATTEMPTS))?;
+        }
+        Ok(plans)
+    }
+
+    /// Flushes, then plans, executes and commits until nothing is due, and frees what it can.
+    /// Reads and writes go on meanwhile.
+    ///
+    /// A damaged segment fails only its own plan: the rest is done, and then its error returned.
+    pub fn run(&self) -> Result<Summary> {
+        let writer = self.collection.writer()?;
+        let _alone = writer.compacting.lock();
+        let mut run =
+            Run { writer, summary: Summary::default(), damaged: Vec::new(), failure: None };
+        if self.always_flushes || writer.is_flush_due()? {
+            run.tolerate(writer.flush(), None)?;
+        }
+        let mut executor = Executor::new(self.collection.storage());
+        executor = executor.memory_budget(writer.shared.options.memory_budget);
+        executor.on_progress = self.on_progress.clone();
+
+        let now = writer.shared.now(&writer.shared.view());
+        let mut is_forced = self.is_forced;
+        for _ in 0..MAX_ROUNDS {
+            let snapshot = writer.snapshot()?;
+            let mut plans = self.round(&snapshot, now, is_forced, &run.damaged);
+            if plans.is_empty() {
+                break;
+            }
+            plans.iter_mut().try_for_each(|plan| hold(writer, &snapshot, plan, 1))?;
+            drop(snapshot);
+            let known_damage = run.damaged.len();
+            plans.into_iter().try_for_each(|plan| run.execute(&executor, &plan))?;
+            // What a damaged segment kept from being forced is forced again without it.
+            is_forced &= run.damaged.len() > known_damage;
+        }
+        run.summary.freed = writer.collect_garbage(false)?;
+        run.failure.map_or(Ok(run.summary), Err)
+    }
+
+    fn round(
+        &self,
+        snapshot: &Snapshot,
+        now: Moment,
+        is_forced: bool,
+        damaged: &[i64],
+    ) -> Vec<Plan> {
+        let view = &snapshot.view;
+        let round = Round {
+            policy: &self.collection.shared.options.policy,
+            schema: view.schema(),
+            segments: &view.version.manifest.segments,
+            horizon: view.horizon(now),
+            damaged,
+        };
+        if is_forced { round.everything() } else { round.due() }
+    }
+}
+
+/// Gives a plan its ids, and keeps its inputs and outputs from being collected.
+fn hold(writer: &Writer, snapshot: &Snapshot, plan: &mut Plan, attempts: i64) -> Result<()> {
+    let job = writer.start_job();
+    plan.first_id = writer.reserve(&job, plan.ids_per_attempt() * attempts)?;
+    plan.attempts = attempts;
+    plan.hold = Some(Arc::new((job, snapshot.pin.clone())));
+    Ok(())
+}
+
+struct Run<'a> {
+    writer: &'a Writer,
+    summary: Summary,
+    damaged: Vec<i64>,
+    /// The first error that the run went on after.
+    failure: Option<Error>,
+}
+
+impl Run<'_> {
+    fn execute(&mut self, executor: &Executor, plan: &Plan) -> Result<()> {
+        let landed = executor.execute(plan).and_then(|outcome| {
+            self.writer.land(&outcome, true)?;
+            self.summary.plans += 1;
+            self.summary.report += outcome.report();
+            Ok(())
+        });
+        self.tolerate(landed, Some(plan))
+    }
+
+    /// Goes on after errors that concern one plan, and sets the segment at fault aside.
+    fn tolerate(&mut self, result: Result<()>, plan: Option<&Plan>) -> Result<()> {
+        let error = match result {
+            Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) => {
+                error
+            }
+            Err(error) if error.kind() == ErrorKind::Stale => return Ok(()),
+            other => return other,
+        };
+        tracing::warn!(%error, "a segment is damaged");
+        if let Some(plan) = plan {
+            let storage = self.writer.shared.storage();
+            let is_named = |path: &String| error.file() == Some(&storage.describe(path));
+            let mut read = plan.inputs.iter().chain(&plan.level_zero);
+            match read.find(|info| info.paths().iter().any(is_named)) {
+                Some(culprit) => self.damaged.push(culprit.id()),
+                None => self.damaged.extend(plan.inputs().map(|info| info.id())),
+            }
+        }
+        self.failure.get_or_insert(error);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Compaction<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Compaction").field("is_forced", &self.is_forced).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,86 @@
+//! How fresh a read must be, and waiting until it is.
+
+use std::time::{Duration, Instant};
+
+use super::{Collection, Role};
+use crate::error::{Error, ErrorKind, Result};
+use crate::query::Snapshot;
+use crate::time::{Timestamp, micros_of};
+
+/// How often a waiting follower looks at the writer's files.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+/// How fresh a snapshot must be. At every level, expiry goes by the clock and is exact.
+///
+/// A read runs once the service timestamp, which is that of the last write or
+/// [tick](Collection::tick) that the handle has, reaches the level's guarantee.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// Every write acknowledged before the call. With a host's timestamps, every write up to the
+    /// clock's present, which takes a write or tick at or after it.
+    Strong,
+    /// As `Strong`, but may lack the last [`graceful_time`](super::Options::graceful_time).
+    Bounded,
+    /// Every write of a session, given the timestamp of its last.
+    Session(Timestamp),
+    /// Whatever the handle has.
+    Eventually,
+    /// Every write up to this timestamp.
+    Guarantee(Timestamp),
+}
+
+impl Collection {
+    /// A snapshot of the present that is at least as fresh as a level asks, waiting if need be.
+    ///
+    /// Fails with [`ErrorKind::TimedOut`] after the [`read_timeout`](super::Options::read_timeout).
+    pub fn snapshot_with(&self, level: Consistency) -> Result<Snapshot> {
+        let options = &self.shared.options;
+        let now = options.clock.now_micros();
+        let since = match level {
+            Consistency::Strong => now,
+            Consistency::Bounded => now.saturating_sub(micros_of(options.graceful_time)),
+            Consistency::Session(guarantee) | Consistency::Guarantee(guarantee) => {
+                return self.snapshot_from(guarantee);
+            }
+            Consistency::Eventually => return self.snapshot_as_is(),
+        };
+        if self.schema().has_host_timestamps() {
+            return self.snapshot_from(Timestamp::from_unix_micros(since));
+        }
+        // Our own log has every acknowledged write, so to have read it is as good as a tick.
+        match &*self.role {
+            Role::Follower(follower)
+                if level == Consistency::Bounded
+                    && (since..=now).contains(&follower.caught_up_at()) =>
+            {
+                follower.snapshot()
+            }
+            _ => self.snapshot(),
+        }
+    }
+
+    fn snapshot_from(&self, guarantee: Timestamp) -> Result<Snapshot> {
+        const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+        // A wait is in real time, or a test's frozen clock would make it endless.
+        let deadline = Instant::now() + self.shared.options.read_timeout.min(A_CENTURY);
+        loop {
+            if let Role::Follower(follower) = &*self.role
+                && self.service_timestamp() < guarantee
+            {
+                follower.catch_up()?;
+            }
+            let service = self.service_timestamp();
+            if service >= guarantee {
+                return self.snapshot_as_is();
+            }
+            if Instant::now() >= deadline {
+                let (service, guarantee) = (service.raw(), guarantee.raw());
+                let message =
+                    format!("the read needs timestamp {guarantee}, but the last is {service}");
+                return Err(Error::new(ErrorKind::TimedOut, message));
+            }
+            self.shared.wait_for_write(service, deadline.min(Instant::now() + POLL_INTERVAL));
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! The handle that ties storage, log, segments and compaction together.
+
+mod compact;
+mod consistency;
+mod follower;
+mod maintenance;
+mod options;
+mod shared;
+mod status;
+mod write;
+pub(crate) mod writer;
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+
+pub use compact::{Compaction, Summary};
+pub use consistency::Consistency;
+use follower::Follower;
+pub use maintenance::Maintenance;
+pub use options::{Durability, Options};
+use shared::Shared;
+pub use status::{Due, Expiring, RowCounts, SegmentStatus, Status, Usage};
+pub use write::{Write, Written};
+use writer::Writer;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::manifest::Catalog;
+use crate::query::Snapshot;
+use crate::schema::{Schema, SchemaBuilder};
+use crate::segment::SegmentInfo;
+use crate::storage::{Location, Storage};
+use crate::time::Timestamp;
+
+/// A set of rows with one row per key, on disk. Clones share one handle, across threads too.
+///
+/// ```
+/// use std::sync::Arc;
+/// use ebbstore::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+/// use ebbstore::{Collection, DataType, Field, Schema};
+///
+/// # let folder = tempfile::tempdir()?;
+/// let schema = Schema::builder()
+///     .key(Field::new("id", DataType::Int64))
+///     .field(Field::new("expires", DataType::Timestamptz).nullable())
+///     .ttl_field("expires")
+///     .build()?;
+/// let collection = Collection::create(&folder, &schema)?;
+///
+/// let ids: ArrayRef = Arc::new(Int64Array::from(vec![1, 2, 3]));
+/// let expires: ArrayRef = Arc::new(StringArray::from(vec![None, Some("2001-01-01"), None]));
+/// collection.insert(&RecordBatch::try_from_iter([("id", ids), ("expires", expires)])?)?;
+/// collection.delete(&Int64Array::from(vec![3]))?;
+///
+/// assert_eq!(collection.snapshot()?.count()?, 1);
+/// let report = collection.compaction().force().run()?.report;
+/// assert_eq!((report.rows_deleted, report.rows_expired, report.rows_out), (1, 1, 1));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Collection {
+    shared: Arc<Shared>,
+    role: Arc<Role>,
+}
+
+enum Role {
+    Writer(Box<Writer>),
+    Follower(Follower),
+}
+
+impl Collection {
+    /// [`Options::create`] with the default options.
+    pub fn create(location: impl Into<Location>, schema: &Schema) -> Result<Self> {
+        Options::default().create(location, schema)
+    }
+
+    /// [`Options::open`] with the default options.
+    pub fn open(location: impl Into<Location>) -> Result<Self> {
+        Options::default().open(location)
+    }
+
+    /// [`Options::open_read_only`] with the default options.
+    pub fn open_read_only(location: impl Into<Location>) -> Result<Self> {
+        Options::default().open_read_only(location)
+    }
+
+    pub(crate) fn create_with(options: &Options, at: Location, catalog: Catalog) -> Result<Self> {
+        Writer::create(at.into_storage()?, options, catalog).map(Self::of_writer)
+    }
+
+    fn open_writer(options: &Options, at: Location) -> Result<Self> {
+        Writer::open(at.into_storage()?, options).map(Self::of_writer)
+    }
+
+    fn open_follower(options: &Options, at: Location) -> Result<Self> {
+        let follower = Follower::open(at.into_storage()?, options)?;
+        Ok(Self { shared: follower.shared.clone(), role: Arc::new(Role::Follower(follower)) })
+    }
+
+    fn of_writer(writer: Writer) -> Self {
+        Self { shared: writer.shared.clone(), role: Arc::new(Role::Writer(Box::new(writer))) }
+    }
+
+    /// The schema, as far as this handle has seen.
+    pub fn schema(&self) -> Schema {
+        self.shared.view().schema().clone()
+    }
+
+    /// The names of the partitions, in order.
+    pub fn partitions(&self) -> Vec<String> {
+        self.shared.view().catalog().partitions.keys().cloned().collect()
+    }
+
+    /// The metadata of the sealed segments, L0 included, in order of id.
+    pub fn segments(&self) -> Vec<SegmentInfo> {
+        self.shared.view().version.manifest.segments.iter().map(|info| (**info).clone()).collect()
+    }
+
+    /// The storage that it lives in, such as for an [`Executor`](crate::compaction::Executor).
+    pub fn storage(&self) -> Arc<dyn Storage> {
+        self.shared.store.storage.clone()
+    }
+
+    /// The timestamp of the last write or tick that this handle has.
+    pub fn service_timestamp(&self) -> Timestamp {
+        self.shared.view().last_write
+    }
+
+    /// Every write up to this is in binlogs. A host replays its own log from after it.
+    pub fn flushed_timestamp(&self) -> Timestamp {
+        self.shared.view().catalog().flushed
+    }
+
+    /// The present rows, with every write that the collection has acknowledged. It never waits.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        let _pin = match &*self.role {
+            Role::Writer(_) => None,
+            Role::Follower(follower) => follower.catch_up()?,
+        };
+        self.snapshot_as_is()
+    }
+
+    /// Writes rows to the default partition, all or none, and returns their timestamp.
+    /// See [`Write::insert`].
+    pub fn insert(&self, rows: &RecordBatch) -> Result<Timestamp> {
+        Ok(self.write().insert(rows)?.timestamp())
+    }
+
+    /// Deletes the rows with these keys, and returns the timestamp. See [`Write::delete`].
+    pub fn delete(&self, keys: &dyn Array) -> Result<Timestamp> {
+        Ok(self.write().delete(keys)?.timestamp())
+    }
+
+    /// Starts a write that names a partition or a timestamp, streams, or deletes by filter.
+    pub fn write(&self) -> Write<'_> {
+        Write::new(self)
+    }
+
+    /// For a host that supplies timestamps: promises that every write up to this one has been
+    /// handed over, so that reads waiting for it can run.
+    pub fn tick(&self, timestamp: Timestamp) -> Result<()> {
+        self.write().at(timestamp).tick()
+    }
+
+    /// Makes every [`Buffered`](Durability::Buffered) write so far survive a loss of power.
+    pub fn sync(&self) -> Result<()> {
+        self.writer()?.sync()
+    }
+
+    /// Seals the growing segments, writes them and the deletes as binlogs, and trims the log.
+    /// Reads and small writes go on meanwhile.
+    pub fn flush(&self) -> Result<()> {
+        self.writer()?.flush()
+    }
+
+    /// Adds a partition.
+    pub fn create_partition(&self, name: &str) -> Result<()> {
+        self.writer()?.create_partition(name)
+    }
+
+    /// Removes a partition with its rows and their history.
+    pub fn drop_partition(&self, name: &str) -> Result<()> {
+        self.writer()?.drop_partition(name)
+    }
+
+    /// Changes the schema without rewriting data, and returns the new one.
+    ///
+    /// Nullable fields can be added, and properties set or unset. A new expiry rule applies to all
+    /// live rows from now on. Rows that had expired stay dead, and earlier times read as they did.
+    pub fn alter(&self, change: impl FnOnce(SchemaBuilder) -> SchemaBuilder) -> Result<Schema> {
+        self.writer()?.alter(change)
+    }
+
+    fn snapshot_as_is(&self) -> Result<Snapshot> {
+        match &*self.role {
+            Role::Writer(writer) => writer.snapshot(),
+            Role::Follower(follower) => follower.snapshot(),
+        }
+    }
+
+    pub(crate) fn writer(&self) -> Result<&Writer> {
+        match &*self.role {
+            Role::Writer(writer) => Ok(writer),
+            Role::Follower(_) => {
+                Err(Error::new(ErrorKind::ReadOnly, "the collection was opened read-only"))
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Collection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Collection").field(&self.shared.storage().describe("")).finish()
+    }
+}

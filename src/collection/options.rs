@@ -1,0 +1,158 @@
+//! How a collection is opened.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Collection;
+use crate::compaction::{DEFAULT_MEMORY_BUDGET, Policy};
+use crate::error::Result;
+use crate::manifest::Catalog;
+use crate::query::DEFAULT_CACHE_BYTES;
+use crate::schema::Schema;
+use crate::segment::ChunkLimits;
+use crate::storage::Location;
+use crate::time::{Clock, SystemClock};
+
+/// What has happened to a write when it returns.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// It is on disk, and survives a loss of power.
+    #[default]
+    Synced,
+    /// It is in the log and survives the process, but not the machine until the next
+    /// [`sync`](Collection::sync) or flush. A crash loses only the newest writes, and each whole.
+    Buffered,
+    /// It is in memory alone until the next flush. For hosts that replay a log of their own.
+    Unlogged,
+}
+
+/// Settings of one handle. Those of the collection itself are in its [`Schema`].
+///
+/// ```
+/// use std::sync::Arc;
+/// use ebbstore::{DataType, Field, ManualClock, Options, Schema};
+///
+/// # let folder = tempfile::tempdir()?;
+/// let schema = Schema::builder().key(Field::new("id", DataType::Int64)).build()?;
+/// let clock = Arc::new(ManualClock::new(1_767_225_600_000_000));
+/// let collection = Options::default().clock(clock).memory_budget(64 << 20).create(&folder, &schema)?;
+/// assert_eq!(collection.snapshot()?.count()?, 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) durability: Durability,
+    pub(crate) memory_budget: u64,
+    pub(crate) cache_bytes: u64,
+    pub(crate) policy: Policy,
+    pub(crate) sorts_on_flush: bool,
+    pub(crate) seal_age: Duration,
+    pub(crate) seal_idle: Duration,
+    pub(crate) seal_binlogs: u64,
+    pub(crate) graceful_time: Duration,
+    pub(crate) read_timeout: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            clock: Arc::new(SystemClock),
+            durability: Durability::Synced,
+            memory_budget: DEFAULT_MEMORY_BUDGET,
+            cache_bytes: DEFAULT_CACHE_BYTES,
+            policy: Policy::default(),
+            sorts_on_flush: true,
+            seal_age: Duration::from_secs(86_400),
+            seal_idle: Duration::from_secs(600),
+            seal_binlogs: 32,
+            graceful_time: Duration::from_secs(5),
+            read_timeout: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Options {
+    /// Where all time comes from: the system's clock by default. A writer whose clock runs ahead
+    /// drops rows that have not expired yet.
+    pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
+        Self { clock, ..self }
+    }
+
+    /// [`Durability::Synced`] by default.
+    pub fn durability(self, durability: Durability) -> Self {
+        Self { durability, ..self }
+    }
+
+    /// The heap for unflushed writes, and again for a compaction: 256 MiB by default.
+    pub fn memory_budget(self, bytes: u64) -> Self {
+        Self { memory_budget: bytes.max(1 << 16), ..self }
+    }
+
+    /// The heap for decoded columns: 512 MiB by default. Mapped columns take none of it.
+    pub fn cache_bytes(self, cache_bytes: u64) -> Self {
+        Self { cache_bytes, ..self }
+    }
+
+    /// When segments are compacted, and how large they may be.
+    pub fn policy(self, policy: Policy) -> Self {
+        Self { policy, ..self }
+    }
+
+    /// Whether a flush orders rows by key, as it does by default. If not, it keeps the order of
+    /// writing, and leaves the rest to a sort compaction.
+    pub fn sort_on_flush(self, sorts_on_flush: bool) -> Self {
+        Self { sorts_on_flush, ..self }
+    }
+
+    /// Maintenance seals growing segments this long after their first write: a day by default.
+    pub fn seal_age(self, seal_age: Duration) -> Self {
+        Self { seal_age, ..self }
+    }
+
+    /// Maintenance seals growing segments this long after their last write: 600 seconds by default.
+    pub fn seal_idle(self, seal_idle: Duration) -> Self {
+        Self { seal_idle, ..self }
+    }
+
+    /// A growing segment is sealed once it fills this many binlogs a field: 32 by default.
+    pub fn seal_binlogs(self, count: u64) -> Self {
+        Self { seal_binlogs: count.max(1), ..self }
+    }
+
+    /// How stale a [`Bounded`](super::Consistency::Bounded) read may be: 5 seconds by default.
+    pub fn graceful_time(self, graceful_time: Duration) -> Self {
+        Self { graceful_time, ..self }
+    }
+
+    /// How long a read waits for its consistency level, in real time: 10 seconds by default.
+    pub fn read_timeout(self, read_timeout: Duration) -> Self {
+        Self { read_timeout, ..self }
+    }
+
+    /// Creates a collection, and opens it for writing.
+    pub fn create(&self, location: impl Into<Location>, schema: &Schema) -> Result<Collection> {
+        Collection::create_with(
+            self,
+            location.into(),
+            Catalog::new(schema.with_history(0, Vec::new())),
+        )
+    }
+
+    /// Opens a collection for writing, recovering whatever a crash left. There is one writer at a
+    /// time: a second gets [`Locked`](crate::ErrorKind::Locked).
+    pub fn open(&self, location: impl Into<Location>) -> Result<Collection> {
+        Collection::open_writer(self, location.into())
+    }
+
+    /// Opens a collection to follow its writer, if it has one. Works on a read-only disk.
+    pub fn open_read_only(&self, location: impl Into<Location>) -> Result<Collection> {
+        Collection::open_follower(self, location.into())
+    }
+
+    pub(crate) fn chunk_limits(&self) -> ChunkLimits {
+        ChunkLimits::fitting(self.policy.max_segment_bytes, self.memory_budget)
+    }
+}

@@ -1,0 +1,251 @@
+//! Where the space goes, and when it will come back.
+
+use std::collections::HashMap;
+use std::iter::Sum;
+use std::time::Duration;
+
+use rayon::prelude::*;
+
+use super::Collection;
+use crate::compaction::garbage::Listing;
+use crate::compaction::{Policy, Reason, Round, share_of};
+use crate::error::Result;
+use crate::query::{Part, Snapshot};
+use crate::segment::{Chunk, Level, Segment, SegmentInfo, State};
+use crate::storage::layout::{MANIFESTS, WAL, list_numbered, numbered};
+use crate::storage::{LockMode, Storage};
+use crate::time::{Moment, Timestamp, micros_of};
+
+const HOUR: u64 = 3600;
+const DAY: u64 = 24 * HOUR;
+/// The spans of [`Status::expiring`], in seconds.
+const OUTLOOK: [u64; 6] = [HOUR, DAY, 7 * DAY, 30 * DAY, 90 * DAY, 365 * DAY];
+
+/// A collection's rows and bytes, in total and by segment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The clock reading that it was taken at, in microseconds.
+    pub now_micros: i64,
+    /// The earliest time that can be read.
+    pub oldest_readable: Timestamp,
+    /// Of all segments.
+    pub total: RowCounts,
+    /// Sealed segments by id, then growing ones, then L0.
+    pub segments: Vec<SegmentStatus>,
+    /// How many live rows expire within ever longer spans from now.
+    pub expiring: Vec<Expiring>,
+    /// Deletes that are only in memory and the log.
+    pub unflushed_deletes: u64,
+    /// The size of the write-ahead log.
+    pub log_bytes: u64,
+    /// Data files that the newest manifest does not need: replaced, left by a crash, or still
+    /// being written.
+    pub unreferenced_bytes: u64,
+    /// Older manifests that an open snapshot or plan holds. Their files cannot be freed, not even
+    /// for a purge deadline.
+    pub pinned_versions: u64,
+}
+
+/// Stored rows by their fate. The four add up to all that is stored.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct RowCounts {
+    /// Visible now.
+    pub live: Usage,
+    /// Deleted or replaced, and past the retention: a compaction would drop them.
+    pub deleted: Usage,
+    /// Expired, and past the retention: a compaction would drop them.
+    pub expired: Usage,
+    /// Deleted or expired, but within the retention.
+    pub retained: Usage,
+}
+
+/// Some rows, and their share of their segments' bytes: on disk, or if growing, in memory.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The rows.
+    pub rows: u64,
+    /// The bytes.
+    pub bytes: u64,
+}
+
+/// One segment's part of a [`Status`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SegmentStatus {
+    /// The id, which is negative while it is growing.
+    pub id: i64,
+    /// The name of its partition; `None` for an L0 segment that applies to all.
+    pub partition: Option<String>,
+    /// Whether it is growing or flushed.
+    pub state: State,
+    /// Its metadata, unless it is growing.
+    pub info: Option<SegmentInfo>,
+    /// Its rows by their fate.
+    pub counts: RowCounts,
+    /// Its next compaction, unless only more writes could make it due.
+    pub due: Option<Due>,
+}
+
+/// Why a segment is, or will be, compacted.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Due {
+    /// The reason.
+    pub reason: Reason,
+    /// The clock reading from which it is due, or `None` if it is due now.
+    pub at_micros: Option<i64>,
+}
+
+/// The live rows that expire within a span from now.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Expiring {
+    /// The span.
+    pub within: Duration,
+    /// The rows, those of shorter spans included.
+    pub rows: u64,
+}
+
+impl RowCounts {
+    /// All four together.
+    pub fn stored(&self) -> Usage {
+        [self.live, self.deleted, self.expired, self.retained].into_iter().sum()
+    }
+}
+
+impl Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            rows: a.rows.saturating_add(b.rows),
+            bytes: a.bytes.saturating_add(b.bytes),
+        })
+    }
+}
+
+impl Collection {
+    /// Counts the rows by their fate, and explains each segment's next compaction. Reads keys,
+    /// timestamps and TTL values where metadata is not enough.
+    pub fn status(&self) -> Result<Status> {
+        let snapshot = self.snapshot()?.frozen();
+        let (view, now) = (&snapshot.view, snapshot.moment());
+        let schedule = Schedule::new(&self.shared.options.policy, &snapshot);
+        let level_zero = view.version.level_zero.iter().cloned().map(Part::Sealed);
+        let describe = |part: Part| {
+            let info = part.as_sealed().map(|segment| SegmentInfo::clone(&segment.info));
+            Ok(SegmentStatus {
+                id: part.id(),
+                partition: view.catalog().partition_name(part.partition()).map(String::from),
+                state: info.as_ref().map_or(State::Growing, SegmentInfo::state),
+                counts: count_fates(&snapshot, &part)?,
+                due: info.as_ref().and_then(|info| schedule.next(info)),
+                info,
+            })
+        };
+        let segments = view.parts().chain(level_zero).map(describe).collect::<Result<Vec<_>>>()?;
+        let total = |of: fn(&RowCounts) -> Usage| segments.iter().map(|s| of(&s.counts)).sum();
+        let total = RowCounts {
+            live: total(|counts| counts.live),
+            deleted: total(|counts| counts.deleted),
+            expired: total(|counts| counts.expired),
+            retained: total(|counts| counts.retained),
+        };
+        let expiring = |seconds| {
+            let within = Duration::from_secs(seconds);
+            let then = Moment { micros: now.micros.saturating_add(micros_of(within)), ..now };
+            Ok(Expiring {
+                within,
+                rows: total.live.rows.saturating_sub(snapshot.at(then).count()?),
+            })
+        };
+
+        let storage = self.shared.storage();
+        let mut unreferenced = Listing::of_all_data(storage)?;
+        unreferenced.spare(&view.version.manifest);
+        Ok(Status {
+            now_micros: now.micros,
+            oldest_readable: snapshot.oldest_readable(),
+            expiring: OUTLOOK.into_iter().map(expiring).collect::<Result<_>>()?,
+            unflushed_deletes: view.growing.iter().map(|g| g.deletes.rows() as u64).sum(),
+            log_bytes: storage.list(WAL)?.iter().map(|(_, size)| size).sum(),
+            unreferenced_bytes: unreferenced.total().bytes,
+            pinned_versions: count_pinned(storage, view.catalog().version)?,
+            total,
+            segments,
+        })
+    }
+}
+
+fn count_pinned(storage: &dyn Storage, current: u64) -> Result<u64> {
+    let older = list_numbered(storage, MANIFESTS)?.into_iter().filter(|&version| version < current);
+    let lock = |version| storage.lock(&numbered(MANIFESTS, version), LockMode::Exclusive);
+    Ok(older.filter(|&version| matches!(lock(version), Ok(None))).count() as u64)
+}
+
+fn count_fates(snapshot: &Snapshot, part: &Part) -> Result<RowCounts> {
+    let (view, now) = (&snapshot.view, snapshot.moment());
+    let (present, horizon) = (view.visibility(now), view.visibility(view.horizon(now)));
+    let segment: Option<&Segment> = part.as_sealed();
+    // Each count is of a subset of the one before.
+    let narrowing = |chunk: &std::sync::Arc<Chunk>| {
+        let (chunk, all) = (&**chunk, 0..chunk.rows);
+        let deleted = view.deleted(segment, chunk)?;
+        let undeleted = horizon.undeleted(&deleted, all.clone());
+        let kept = undeleted.clone().and_then(|| horizon.unexpired(chunk, all.clone()))?;
+        let live = present.visible(chunk, all, || Ok(deleted))?;
+        let [undeleted, kept, live] = [undeleted, kept, live].map(|mask| mask.count(chunk.rows));
+        Ok([chunk.rows, undeleted, kept, live].map(|rows| rows as u64))
+    };
+    let counts = part.chunks().par_iter().map(narrowing).collect::<Result<Vec<_>>>()?;
+    let [stored, undeleted, kept, live] = [0, 1, 2, 3].map(|at| counts.iter().map(|c| c[at]).sum());
+    let in_memory = || part.chunks().iter().map(|chunk| chunk.memory_bytes).sum();
+    let bytes = segment.map_or_else(in_memory, |segment| segment.info.stored_bytes());
+    let between = |more: u64, fewer: u64| Usage {
+        rows: more.saturating_sub(fewer),
+        bytes: share_of(bytes, more, stored).saturating_sub(share_of(bytes, fewer, stored)),
+    };
+    Ok(RowCounts {
+        live: between(live, 0),
+        deleted: between(stored, undeleted),
+        expired: between(undeleted, kept),
+        retained: between(kept, live),
+    })
+}
+
+struct Schedule<'a> {
+    policy: &'a Policy,
+    snapshot: &'a Snapshot,
+    due_now: HashMap<i64, Reason>,
+}
+
+impl<'a> Schedule<'a> {
+    fn new(policy: &'a Policy, snapshot: &'a Snapshot) -> Self {
+        let view = &snapshot.view;
+        let (schema, segments) = (view.schema(), &view.version.manifest.segments);
+        let horizon = view.horizon(snapshot.moment());
+        let mut due_now = HashMap::new();
+        for plan in (Round { policy, schema, segments, horizon, damaged: &[] }).due() {
+            // The targets of an L0 plan only gain delta logs.
+            let is_subject =
+                |info: &&SegmentInfo| !plan.retires_level_zero || info.level() == Level::L0;
+            due_now.extend(plan.inputs().filter(is_subject).map(|info| (info.id(), plan.reason())));
+        }
+        Self { policy, snapshot, due_now }
+    }
+
+    fn next(&self, info: &SegmentInfo) -> Option<Due> {
+        if let Some(&reason) = self.due_now.get(&info.id()) {
+            return Some(Due { reason, at_micros: None });
+        }
+        let schema = self.snapshot.schema();
+        let triggers = match info.level() {
+            Level::L0 => self.policy.level_zero_triggers(schema, info),
+            Level::L1 => self.policy.triggers(schema, info),
+        };
+        let first = triggers.into_iter().min_by_key(|trigger| trigger.due_at(schema))?;
+        let at_micros = Some(first.due_at(schema)).filter(|&at| at > self.snapshot.moment().micros);
+        Some(Due { reason: first.reason, at_micros })
+    }
+}

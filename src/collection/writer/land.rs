@@ -1,0 +1,132 @@
+//! Committing a compaction whose inputs may have gained deletes, or gone, while it ran.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Writer;
+use super::commit::Commit;
+use crate::compaction::garbage::Listing;
+use crate::compaction::{Kind, Outcome, Plan};
+use crate::error::{Error, ErrorKind, Result};
+use crate::query::Version;
+use crate::segment::{DeleteSource, DeltaInfo, Output, Segment, SegmentInfo, record_deaths};
+
+impl Writer {
+    /// `is_held` says that the plan's job has been running since it was made, so that its files
+    /// cannot have been collected.
+    pub fn land(&self, outcome: &Outcome, is_held: bool) -> Result<()> {
+        let plan = &outcome.plan;
+        check_current(plan, &self.shared.view().version)?;
+        let _no_sweep = (!is_held).then(|| self.collector.lock());
+        if !is_held {
+            self.check_files_remain(outcome)?;
+        }
+        let job = self.start_job();
+        let delta_job = if plan.kind.drops_rows() { self.reserve(&job, 1)? } else { 0 };
+        let has_garbage = self.ids.lock().has_garbage.clone();
+
+        let mut commit = self.begin_commit()?;
+        let base = commit.base.clone();
+        check_current(plan, &base)?;
+        let removed: HashSet<i64> = outcome.removed().collect();
+        commit.retain(|info| !removed.contains(&info.id()));
+        if plan.kind.drops_rows() {
+            replace(&mut commit, outcome, &self.output(), delta_job)?;
+            let catalog = commit.catalog();
+            catalog.horizon = catalog.horizon.latest(plan.horizon);
+        } else {
+            amend(&mut commit, outcome)?;
+        }
+        commit.finish()?;
+        has_garbage.store(true, SeqCst);
+        Ok(())
+    }
+
+    fn check_files_remain(&self, outcome: &Outcome) -> Result<()> {
+        let (storage, view) = (self.shared.storage(), self.shared.view());
+        let files = Listing::of_all_data(storage)?;
+        let mut logs = outcome.segments().flat_map(SegmentInfo::logs);
+        let is_ours = outcome.segments().all(|info| info.id() < view.catalog().next_id);
+        match is_ours && logs.all(|log| files.size_of(&log.path) == Some(log.size)) {
+            true => Ok(()),
+            false => Err(stale("its files have been collected, or were never here")),
+        }
+    }
+}
+
+fn stale(why: &str) -> Error {
+    Error::new(ErrorKind::Stale, format!("the compaction cannot be committed: {why}"))
+}
+
+fn check_current(plan: &Plan, version: &Version) -> Result<()> {
+    if plan.schema != version.catalog().schema {
+        return Err(stale("the schema has changed"));
+    }
+    for planned in plan.inputs() {
+        let Some(current) = version.find(planned.id()).filter(|s| s.info.chunks == planned.chunks)
+        else {
+            return Err(stale(&format!("segment {} has been compacted or dropped", planned.id())));
+        };
+        let is_done = match plan.kind {
+            Kind::Refresh => current.info.percentiles != planned.percentiles,
+            Kind::L0 => current.info.absorbed != planned.absorbed,
+            _ => false,
+        };
+        if is_done {
+            return Err(stale("its work has been done"));
+        }
+    }
+    Ok(())
+}
+
+/// The delta logs that a segment has gained. They are only ever appended.
+fn gained<'a>(now: &'a SegmentInfo, before: &SegmentInfo) -> &'a [Arc<DeltaInfo>] {
+    now.deltas.get(before.deltas.len()..).unwrap_or_default()
+}
+
+/// Adds the outputs, with the deletes that reached the inputs' own logs after planning. Those still
+/// in memory or in L0 segments go by key, and find the outputs by themselves.
+fn replace(
+    commit: &mut Commit<'_>,
+    outcome: &Outcome,
+    output: &Arc<Output>,
+    job: i64,
+) -> Result<()> {
+    let mut late: Vec<DeleteSource> = Vec::new();
+    for planned in &outcome.plan.inputs {
+        if let Some(current) = commit.base.find(planned.id()) {
+            late.extend(
+                gained(&current.info, planned).iter().map(|delta| current.delta_log(delta)),
+            );
+        }
+    }
+    for info in &outcome.segments {
+        let segment = Segment::open(&output.store, info.clone());
+        let known: Vec<_> = segment.delta_logs().collect();
+        commit.put(info.clone());
+        commit.add_deltas(info, record_deaths(output, job, &segment, &late, &known)?);
+    }
+    output.finish([].iter())
+}
+
+/// Applies to each input as it is now what the outcome changed about it as it was.
+fn amend(commit: &mut Commit<'_>, outcome: &Outcome) -> Result<()> {
+    let base = commit.base.clone();
+    if outcome.plan.inputs.len() != outcome.segments.len() {
+        return Err(Error::invalid("the outcome does not match its plan"));
+    }
+    for (planned, amended) in outcome.plan.inputs.iter().zip(&outcome.segments) {
+        let Some(current) = base.find(planned.id()) else { continue };
+        let mut info = SegmentInfo::clone(&current.info);
+        info.deltas.extend_from_slice(gained(amended, planned));
+        if outcome.plan.kind == Kind::Refresh {
+            info.percentiles = amended.percentiles;
+        } else {
+            info.absorbed =
+                amended.absorbed.iter().copied().filter(|&id| base.find(id).is_some()).collect();
+        }
+        commit.put(info);
+    }
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! Small writes: timestamped, logged, synced, and only then shown.
+
+use super::Writer;
+use super::queue::Answer;
+use crate::collection::Durability;
+use crate::collection::shared::apply;
+use crate::error::{Error, ErrorKind, Result};
+use crate::manifest;
+use crate::query::{Snapshot, View};
+use crate::storage::layout::{MANIFESTS, list_numbered};
+use crate::time::Timestamp;
+use crate::wal::{Entry, LogWriter, Record};
+
+/// Binlogs hold timestamps as signed integers.
+const MAX_TIMESTAMP: Timestamp = Timestamp::from_raw(i64::MAX as u64);
+
+pub(crate) struct Request {
+    /// The host's, if it supplies them.
+    pub timestamp: Option<Timestamp>,
+    pub entry: Entry,
+}
+
+impl Writer {
+    pub fn write(&self, request: Request) -> Answer {
+        self.make_room()?;
+        let answer =
+            self.queue.submit(request, |requests| self.serve(&mut self.log.lock(), requests));
+        self.seal_if_full();
+        answer
+    }
+
+    /// Makes a write that depends on the rows, with no other write in between.
+    pub fn read_then_write(&self, request: impl FnOnce(&Snapshot) -> Result<Request>) -> Answer {
+        self.make_room()?;
+        let mut log = self.log.lock();
+        let request = request(&self.snapshot()?)?;
+        let answer = self.serve(&mut log, vec![request]).swap_remove(0);
+        drop(log);
+        self.seal_if_full();
+        answer
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        let mut log = self.log.lock();
+        self.check_usable()?;
+        self.fatal(log.sync())
+    }
+
+    /// The timestamp of the write that comes next after a view, or `None` if it is a replay.
+    pub fn stamp(
+        &self,
+        view: &View,
+        supplied: Option<Timestamp>,
+        partition: Option<i64>,
+    ) -> Answer {
+        self.check_usable()?;
+        let timestamp = match (view.schema().has_host_timestamps(), supplied) {
+            (false, None) => self.fresh_timestamp(view),
+            (true, Some(supplied)) if supplied == Timestamp::default() => {
+                return Err(Error::invalid("a host's timestamps start at 1"));
+            }
+            (true, Some(supplied)) if supplied <= view.last_write => return Ok(None),
+            (true, Some(supplied)) => supplied,
+            (true, None) => {
+                return Err(Error::invalid(
+                    "this collection takes writes only from its host, with a timestamp",
+                ));
+            }
+            (false, Some(_)) => {
+                return Err(Error::invalid(
+                    "this collection makes its own timestamps; a host must say so at creation",
+                ));
+            }
+        };
+        if timestamp > MAX_TIMESTAMP {
+            return Err(Error::invalid(format!(
+                "the timestamp {} is out of range",
+                timestamp.raw()
+            )));
+        }
+        if partition.is_some_and(|id| view.catalog().partition_name(id).is_none()) {
+            return Err(Error::new(ErrorKind::NotFound, "the partition has just been dropped"));
+        }
+        Ok(Some(timestamp))
+    }
+
+    /// The clock's timestamp, or if that is not past everything so far, the first that is.
+    pub(super) fn fresh_timestamp(&self, view: &View) -> Timestamp {
+        let floor = view.now(0).timestamp;
+        Timestamp::from_unix_micros(self.shared.options.clock.now_micros()).max(floor.next())
+    }
+
+    /// Answers each request, in order, after one append and one sync for all.
+    fn serve(&self, log: &mut LogWriter, requests: Vec<Request>) -> Vec<Answer> {
+        let mut view = View::clone(&self.shared.view());
+        let mut records = Vec::new();
+        let mut admit = |Request { timestamp, entry }| {
+            let partition = match entry {
+                Entry::Insert { partition, .. } => Some(partition),
+                _ => None,
+            };
+            let Some(timestamp) = self.stamp(&view, timestamp, partition)? else { return Ok(None) };
+            let record = Record { timestamp, previous: view.last_write, entry };
+            apply(&mut view, &record, self.shared.options.chunk_limits())?;
+            records.push(record);
+            Ok(Some(timestamp))
+        };
+        let answers: Vec<Answer> = requests.into_iter().map(&mut admit).collect();
+        if records.is_empty() {
+            return answers;
+        }
+        if let Err(error) = self.fatal(self.append(log, &records)) {
+            return answers.into_iter().map(|answer| answer.and(Err(error.clone()))).collect();
+        }
+        // A commit may have changed the rest of the view meanwhile, but not its newest rows.
+        self.shared.update(None, |current| {
+            current.growing.pop();
+            current.growing.extend(view.growing.pop());
+            current.last_write = view.last_write;
+        });
+        answers
+    }
+
+    fn append(&self, log: &mut LogWriter, records: &[Record]) -> Result<()> {
+        let durability = self.shared.options.durability;
+        if durability == Durability::Unlogged {
+            return Ok(());
+        }
+        log.append(records)?;
+        let has_data = records.iter().any(|record| !matches!(record.entry, Entry::Tick));
+        if durability == Durability::Synced && has_data {
+            log.sync()?;
+        }
+        if self.shared.storage().is_object_store() {
+            self.check_not_fenced()?;
+        }
+        Ok(())
+    }
+
+    fn check_not_fenced(&self) -> Result<()> {
+        let storage = self.shared.storage();
+        if list_numbered(storage, MANIFESTS)?.pop() <= Some(self.shared.view().catalog().version) {
+            return Ok(());
+        }
+        // The newer manifest may be one that this writer is committing.
+        let _no_commit = self.committing.lock();
+        manifest::check_not_superseded(storage, self.shared.view().catalog().version)
+    }
+}

@@ -1,0 +1,89 @@
+//! When growing segments are sealed. All are sealed together, so that the log can be trimmed.
+
+use super::Writer;
+use crate::compaction::purge_wait;
+use crate::error::Result;
+use crate::query::View;
+use crate::segment::{ChunkList, Growing};
+use crate::storage::layout::{WAL, list_numbered};
+use crate::time::TimeRange;
+
+/// A write this large skips the log, and is not written twice.
+const DIRECT_WRITE_BYTES: u64 = 16 << 20;
+
+impl Writer {
+    pub fn direct_write_bytes(&self) -> u64 {
+        DIRECT_WRITE_BYTES.min(self.shared.options.memory_budget / 4)
+    }
+
+    /// Holds a write back while unflushed ones take the whole budget.
+    pub(super) fn make_room(&self) -> Result<()> {
+        let is_over_budget = || {
+            let heap_bytes: u64 = self.shared.view().growing.iter().map(Growing::heap_bytes).sum();
+            heap_bytes >= self.shared.options.memory_budget
+        };
+        if is_over_budget() {
+            let flushing = self.flushing.lock();
+            if is_over_budget() {
+                self.flush_holding(&flushing)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Flushes after a write that filled a segment, unless another thread is at it. The write is
+    /// safe either way, so a failure is left for the next write or flush to report.
+    pub(super) fn seal_if_full(&self) {
+        if self.is_full(&self.shared.view())
+            && let Some(flushing) = self.flushing.try_lock()
+            && let Err(error) = self.flush_holding(&flushing)
+        {
+            tracing::warn!(%error, "a full segment was not sealed");
+        }
+    }
+
+    fn is_full(&self, view: &View) -> bool {
+        let options = &self.shared.options;
+        let limits = options.chunk_limits();
+        let is_full = |list: &ChunkList| {
+            let bytes = list.memory_bytes();
+            let binlogs = (bytes / limits.bytes).max((list.rows() / limits.rows) as u64);
+            bytes >= options.policy.max_segment_bytes || binlogs >= options.seal_binlogs
+        };
+        // Half, so that writes can go on into the other half during the flush. The log counts too:
+        // recovery reads it into memory, and ticks or tiny writes make it far larger than the rows.
+        let half = options.memory_budget / 2;
+        view.growing.last().is_some_and(|g| g.heap_bytes() >= half || g.lists().any(is_full))
+            || self.log.try_lock().is_some_and(|log| log.backlog_bytes() >= half)
+    }
+
+    /// Whether maintenance should flush: for size, age, idleness or the purge deadline.
+    pub fn is_flush_due(&self) -> Result<bool> {
+        let (view, options) = (self.shared.view(), &self.shared.options);
+        let times = view.growing.iter().filter_map(Growing::times).reduce(TimeRange::union);
+        let now = self.shared.now(&view);
+        let Some(TimeRange { first, last }) = times else {
+            let is_idle = view.last_write.plus(options.seal_idle) <= now.timestamp;
+            let has_log = || Ok(!list_numbered(self.shared.storage(), WAL)?.is_empty());
+            return if is_idle && view.catalog().flushed < view.last_write {
+                has_log()
+            } else {
+                Ok(false)
+            };
+        };
+        let sealed_at = first.plus(options.seal_age).min(last.plus(options.seal_idle));
+        if sealed_at <= now.timestamp || view.growing.len() > 1 || self.is_full(&view) {
+            return Ok(true);
+        }
+        let Some(wait) = purge_wait(view.schema()) else { return Ok(false) };
+        // Any write may have deleted or replaced a row, and rows may have come already expired.
+        let overdue = now.minus(view.schema().retention() + wait);
+        let visibility = view.visibility(overdue);
+        for chunk in view.growing.iter().flat_map(Growing::row_chunks) {
+            if visibility.unexpired(&**chunk, 0..chunk.rows)?.count(chunk.rows) < chunk.rows {
+                return Ok(true);
+            }
+        }
+        Ok(first <= overdue.timestamp)
+    }
+}

@@ -1,0 +1,80 @@
+//! Splitting a merge that would not fit in memory into passes that do.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::segment::{Chunk, DeleteSource, Segment};
+
+/// A chunk to merge, with every delete that may hit it.
+#[derive(Clone)]
+pub(super) struct Input {
+    pub chunk: Arc<Chunk>,
+    pub deletes: Arc<[DeleteSource]>,
+    /// The heap that it takes while the merge is within its keys.
+    weight: u64,
+}
+
+/// Chunks in order of key, so that a merge holds one of them at a time.
+type Run = Vec<Input>;
+
+pub(super) struct Runs {
+    runs: VecDeque<Run>,
+    files_are_mapped: bool,
+    limit: u64,
+}
+
+impl Runs {
+    /// For merges whose loaded chunks may take `limit` bytes.
+    pub fn new(limit: u64, files_are_mapped: bool) -> Self {
+        Self { runs: VecDeque::new(), files_are_mapped, limit }
+    }
+
+    /// A sorted segment is one run. In any other, each chunk is sorted as it loads, and is a run.
+    pub fn push(&mut self, segment: &Segment, deletes: Vec<DeleteSource>) {
+        // Even a tiny chunk holds maps, of which a process has a limited number.
+        const LEAST_WEIGHT: u64 = 64 << 10;
+        let deletes: Arc<[_]> = deletes.into();
+        let inputs = segment.chunks.iter().map(|chunk| {
+            let cursor_bytes = chunk.rows as u64 * if chunk.is_sorted { 4 } else { 24 };
+            let weight = chunk.heap_bytes(self.files_are_mapped) + cursor_bytes;
+            let weight = weight.max(LEAST_WEIGHT.min(self.limit / 16));
+            Input { chunk: chunk.clone(), deletes: deletes.clone(), weight }
+        });
+        match segment.is_sorted {
+            true => self.runs.push_back(inputs.collect()),
+            false => self.runs.extend(inputs.map(|input| vec![input])),
+        }
+    }
+
+    /// Takes the inputs of a merge whose output must be pushed back, unless all can go in one.
+    pub fn take_spill(&mut self) -> Option<Vec<Input>> {
+        if self.runs.len() <= 2 || self.peak() <= self.limit {
+            return None;
+        }
+        let mut total = 0;
+        let fitting = self.runs.iter().take_while(|run| {
+            total += run.iter().map(|input| input.weight).max().unwrap_or(0);
+            total <= self.limit
+        });
+        let count = fitting.count().max(2);
+        Some(self.runs.drain(..count).flatten().collect())
+    }
+
+    pub fn take_all(&mut self) -> Vec<Input> {
+        self.runs.drain(..).flatten().collect()
+    }
+
+    /// The greatest weight of chunks whose key ranges share a key.
+    fn peak(&self) -> u64 {
+        let inputs = || self.runs.iter().flatten();
+        let starts = inputs().map(|input| (&input.chunk.keys.min, false, input.weight));
+        let ends = inputs().map(|input| (&input.chunk.keys.max, true, input.weight));
+        let mut events: Vec<_> = starts.chain(ends).collect();
+        events.sort();
+        let loads = events.into_iter().scan(0, |load, (_, is_end, weight)| {
+            *load = if is_end { *load - weight } else { *load + weight };
+            Some(*load)
+        });
+        loads.max().unwrap_or(0)
+    }
+}

@@ -1,0 +1,112 @@
+//! Sort and mix compaction: the live rows of the inputs, in order of key.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Task;
+use super::passes::{Input, Runs};
+use crate::error::{Error, Result};
+use crate::segment::{Merge, MergeLimits, Output, RowWriter, Segment, SegmentInfo, Selection};
+use crate::storage::layout::{Address, scratch_folder};
+use crate::visibility::{Deleted, Visibility};
+
+#[derive(Default)]
+struct Tally {
+    total: AtomicU64,
+    read: AtomicU64,
+    deleted: AtomicU64,
+    expired: AtomicU64,
+}
+
+impl Task<'_> {
+    /// Returns the new segments, and the rows dropped as deleted and as expired.
+    pub(super) fn rewrite(&self) -> Result<(Vec<SegmentInfo>, (u64, u64))> {
+        let first =
+            &self.inputs.first().ok_or_else(|| Error::invalid("the plan has no input"))?.info;
+        let mut ids = self.claim_ids()?;
+        let address = Address { segment: ids.next().unwrap_or(ids.start), ..first.address };
+        let budget = self.executor.memory_budget;
+        let limits = MergeLimits::within(budget, self.output.limits, self.files_are_mapped());
+
+        let mut runs = Runs::new(budget / 2, limits.files_are_mapped);
+        self.inputs.iter().for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)));
+        let rows_in = self.inputs.iter().map(|input| input.info.num_of_rows()).sum();
+        let tally = Tally { total: AtomicU64::new(rows_in), ..Tally::default() };
+
+        let folder = scratch_folder(address.segment);
+        let scratch = self.output.store.scratch(&folder);
+        let spills =
+            Output::new(scratch.clone(), &self.plan.schema, limits.chunk, self.plan.horizon());
+        let mut spilled = Vec::new();
+        while let Some(inputs) = runs.take_spill() {
+            let address = Address { segment: spilled.len() as i64 + 1, ..address };
+            let writer = RowWriter::new(&spills, address, first.shard);
+            let run = self.merge(&inputs, writer, limits, &tally)?.pop().map(Arc::new);
+            if let Some(info) = &run {
+                tally.total.fetch_add(info.num_of_rows(), Relaxed);
+                let segment = Segment::open(&scratch, info.clone());
+                runs.push(&segment, segment.delta_logs().collect());
+            }
+            spilled.push(run);
+        }
+
+        let writer = RowWriter::new(&self.output, address, first.shard)
+            .splitting(self.plan.max_segment_bytes, move || Ok(ids.next()));
+        let mut outputs = self.merge(&runs.take_all(), writer, limits, &tally)?;
+        for log in spilled.iter().flatten().flat_map(|run| run.logs()) {
+            scratch.storage.remove(&scratch.locate(&log.path))?;
+        }
+        for output in &mut outputs {
+            output.compaction_from = self.inputs.iter().map(|input| input.info.id()).collect();
+            output.absorbed = self.level_zero.iter().map(|l0| l0.info.id()).collect();
+            output.cleaned_at = self.plan.horizon;
+        }
+
+        let dropped = (tally.deleted.into_inner(), tally.expired.into_inner());
+        let rows_out: u64 = outputs.iter().map(SegmentInfo::num_of_rows).sum();
+        if rows_in != rows_out + dropped.0 + dropped.1 {
+            return Err(Error::corrupt("the rows of a compaction do not add up"));
+        }
+        self.output.finish(outputs.iter())?;
+        Ok((outputs, dropped))
+    }
+
+    fn merge(
+        &self,
+        inputs: &[Input],
+        mut writer: RowWriter<'_>,
+        limits: MergeLimits,
+        tally: &Tally,
+    ) -> Result<Vec<SegmentInfo>> {
+        let chunks = inputs.iter().map(|input| input.chunk.clone()).collect();
+        let select = |at: usize| self.survivors(&inputs[at], tally);
+        let report =
+            || self.executor.report(self.plan, tally.read.load(Relaxed), tally.total.load(Relaxed));
+        writer.write_merged(Merge::new(chunks, self.output.fields(), limits, select), report)?;
+        writer.finish()
+    }
+
+    /// The rows that are not dead at the horizon, and the later deletes of those.
+    fn survivors(&self, Input { chunk, deletes, .. }: &Input, tally: &Tally) -> Result<Selection> {
+        let horizon = self.plan.horizon;
+        let at_horizon = Visibility::new(&self.plan.schema, horizon, horizon.timestamp);
+        let mut deleted = Deleted::none(chunk.rows);
+        deleted.extend(chunk.find_deaths(deletes)?);
+        let undeleted = at_horizon.undeleted(&deleted, 0..chunk.rows);
+        let undeleted_rows = undeleted.count(chunk.rows);
+        let rows = undeleted.and_then(|| at_horizon.unexpired(&**chunk, 0..chunk.rows))?;
+
+        tally.read.fetch_add(chunk.rows as u64, Relaxed);
+        tally.deleted.fetch_add((chunk.rows - undeleted_rows) as u64, Relaxed);
+        tally.expired.fetch_add((undeleted_rows - rows.count(chunk.rows)) as u64, Relaxed);
+        let carried = deleted.deaths().iter().filter(|death| rows.contains(death.row as usize));
+        Ok(Selection { deaths: carried.copied().collect(), rows })
+    }
+
+    /// Whether raw columns will cost no heap.
+    fn files_are_mapped(&self) -> bool {
+        let sample = self.inputs.first().and_then(|input| input.info.logs().into_iter().next());
+        // If the sample cannot be opened, the merge will say so if it needs it.
+        sample.is_some_and(|log| matches!(self.executor.storage.map(&log.path), Ok(Some(_))))
+    }
+}

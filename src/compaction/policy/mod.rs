@@ -1,0 +1,116 @@
+//! What to compact: a pure function of metadata, settings and time.
+
+mod round;
+mod small;
+mod triggers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use round::Round;
+pub(crate) use triggers::purge_wait;
+
+use super::Plan;
+use crate::error::Result;
+use crate::schema::Schema;
+use crate::segment::{SegmentInfo, check_fit};
+use crate::time::{Moment, Timestamp};
+
+/// The thresholds at which segments fall due. Planning reads no data file.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Policy {
+    expired_ratio: f64,
+    deleted_ratio: f64,
+    max_delta_bytes: u64,
+    max_delta_logs: usize,
+    max_small_segments: usize,
+    level_zero_idle: Duration,
+    pub(crate) max_segment_bytes: u64,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            expired_ratio: 0.2,
+            deleted_ratio: 0.2,
+            max_delta_bytes: 10 << 20,
+            max_delta_logs: 200,
+            max_small_segments: 10,
+            level_zero_idle: Duration::from_secs(600),
+            max_segment_bytes: 512 << 20,
+        }
+    }
+}
+
+impl Policy {
+    /// The share of expired rows that makes a segment due: 0.2 by default. It is rounded down to a
+    /// multiple of 0.2, but not below that.
+    pub fn expired_ratio(self, expired_ratio: f64) -> Self {
+        Self { expired_ratio, ..self }
+    }
+
+    /// The share of deleted rows that makes a segment due: 0.2 by default.
+    pub fn deleted_ratio(self, deleted_ratio: f64) -> Self {
+        Self { deleted_ratio, ..self }
+    }
+
+    /// A segment is due once its delta logs pass this size: 10 MiB by default.
+    pub fn max_delta_bytes(self, max_delta_bytes: u64) -> Self {
+        Self { max_delta_bytes, ..self }
+    }
+
+    /// A segment is due once its delta logs pass this number: 200 by default.
+    pub fn max_delta_logs(self, max_delta_logs: usize) -> Self {
+        Self { max_delta_logs, ..self }
+    }
+
+    /// How many segments under half the maximum size a partition and shard may have: 10 by default.
+    pub fn max_small_segments(self, max_small_segments: usize) -> Self {
+        Self { max_small_segments, ..self }
+    }
+
+    /// How long an L0 segment waits for others to be applied with: 600 seconds by default.
+    pub fn level_zero_idle(self, level_zero_idle: Duration) -> Self {
+        Self { level_zero_idle, ..self }
+    }
+
+    /// The most bytes that a segment's rows may take as Arrow arrays: 512 MiB by default.
+    pub fn max_segment_bytes(self, bytes: u64) -> Self {
+        Self { max_segment_bytes: bytes.max(1), ..self }
+    }
+
+    /// The compactions that are due at `now`. No two of them replace or amend the same segment.
+    /// Commit them and plan again, until there are none.
+    pub fn plan(
+        &self,
+        schema: &Schema,
+        segments: &[SegmentInfo],
+        now: Timestamp,
+    ) -> Result<Vec<Plan>> {
+        self.with_round(schema, segments, now, |round| round.due())
+    }
+
+    /// Compactions that together rewrite every segment, one for each partition and shard.
+    pub fn plan_all(
+        &self,
+        schema: &Schema,
+        segments: &[SegmentInfo],
+        now: Timestamp,
+    ) -> Result<Vec<Plan>> {
+        self.with_round(schema, segments, now, |round| round.everything())
+    }
+
+    fn with_round(
+        &self,
+        schema: &Schema,
+        segments: &[SegmentInfo],
+        now: Timestamp,
+        plan: impl FnOnce(&Round<'_>) -> Vec<Plan>,
+    ) -> Result<Vec<Plan>> {
+        segments.iter().try_for_each(|info| check_fit(info, schema))?;
+        let segments: Vec<_> = segments.iter().cloned().map(Arc::new).collect();
+        let horizon = Moment::at(now).minus(schema.retention());
+        Ok(plan(&Round { policy: self, schema, segments: &segments, horizon, damaged: &[] }))
+    }
+}

@@ -1,0 +1,158 @@
+//! One round of planning over all segments.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use super::Policy;
+use super::small::group_small;
+use super::triggers::{Trigger, expiry_times};
+use crate::compaction::{Kind, Plan, Reason};
+use crate::schema::{Expiry, Schema};
+use crate::segment::{ALL_PARTITIONS, Level, SegmentInfo};
+use crate::time::Moment;
+use crate::visibility::Visibility;
+
+/// L0 segments are applied once a shard has this many logs, or bytes, in them.
+const LEVEL_ZERO_LOGS: usize = 10;
+const LEVEL_ZERO_BYTES: u64 = 8 << 20;
+
+type Segments = Vec<Arc<SegmentInfo>>;
+
+pub(crate) struct Round<'a> {
+    pub policy: &'a Policy,
+    pub schema: &'a Schema,
+    pub segments: &'a [Arc<SegmentInfo>],
+    pub horizon: Moment,
+    /// Segments that no plan may read, so that they hold up no others.
+    pub damaged: &'a [i64],
+}
+
+impl Round<'_> {
+    pub fn due(&self) -> Vec<Plan> {
+        let level_zero = self.level_zero();
+        let (mut plans, groups) = self.drops_and_groups();
+        for group in groups {
+            let mut at_rest = Vec::new();
+            for info in group {
+                match self.first_due(self.policy.triggers(self.schema, &info)) {
+                    Some(reason) => plans.push(self.rewrite(reason, vec![info], &level_zero)),
+                    None if self.has_stale_percentiles(&info) => {
+                        plans.push(self.plan(Kind::Refresh, Reason::StalePercentiles, vec![info]));
+                    }
+                    None => at_rest.push(info),
+                }
+            }
+            let Policy { max_segment_bytes, max_small_segments, .. } = *self.policy;
+            let small = group_small(at_rest, max_segment_bytes, max_small_segments).into_iter();
+            plans
+                .extend(small.map(|group| self.rewrite(Reason::SmallSegments, group, &level_zero)));
+        }
+
+        // A rewrite takes in L0 deletes by itself, so L0 segments wait for it rather than race it.
+        let busy: HashSet<i64> = plans.iter().flat_map(Plan::inputs).map(SegmentInfo::id).collect();
+        let mut by_shard = BTreeMap::<_, Segments>::new();
+        for info in level_zero.into_iter().filter(|info| !self.damaged.contains(&info.id())) {
+            by_shard.entry(info.shard).or_default().push(info);
+        }
+        let applications = by_shard.into_values().filter_map(|group| self.apply(group));
+        plans.extend(applications.filter(|plan| plan.inputs().all(|i| !busy.contains(&i.id()))));
+        plans
+    }
+
+    pub fn everything(&self) -> Vec<Plan> {
+        let level_zero = self.level_zero();
+        let (mut plans, groups) = self.drops_and_groups();
+        plans.extend(groups.map(|group| self.rewrite(Reason::Forced, group, &level_zero)));
+        if plans.is_empty() { self.due() } else { plans }
+    }
+
+    fn level_zero(&self) -> Segments {
+        self.segments.iter().filter(|info| info.level() == Level::L0).cloned().collect()
+    }
+
+    /// The plans that drop whole segments, and the other L1 segments by partition and shard.
+    fn drops_and_groups(&self) -> (Vec<Plan>, impl Iterator<Item = Segments>) {
+        let at_horizon = Visibility::new(self.schema, self.horizon, self.horizon.timestamp);
+        let (mut drops, mut groups) = (Vec::new(), BTreeMap::<_, Segments>::new());
+        for info in self.segments.iter().filter(|info| info.level() == Level::L1) {
+            if info.chunks.iter().all(|chunk| at_horizon.all_expired(&**chunk)) {
+                drops.push(self.plan(Kind::Drop, Reason::AllExpired, vec![info.clone()]));
+            } else if !self.damaged.contains(&info.id()) {
+                let group = (info.collection_id(), info.partition_id(), info.shard);
+                groups.entry(group).or_default().push(info.clone());
+            }
+        }
+        (drops, groups.into_values())
+    }
+
+    fn first_due(&self, triggers: Vec<Trigger>) -> Option<Reason> {
+        triggers.iter().find(|t| self.horizon.has_reached(t.horizon)).map(|trigger| trigger.reason)
+    }
+
+    fn has_stale_percentiles(&self, info: &SegmentInfo) -> bool {
+        self.schema.expiry() != Expiry::Never && expiry_times(self.schema, info).is_none()
+    }
+
+    fn rewrite(&self, reason: Reason, inputs: Segments, level_zero: &[Arc<SegmentInfo>]) -> Plan {
+        let kind =
+            if matches!(&inputs[..], [only] if !only.is_sorted()) { Kind::Sort } else { Kind::Mix };
+        let is_in_scope = |l0: &&Arc<SegmentInfo>| {
+            let is_damaged = self.damaged.contains(&l0.id());
+            inputs.first().is_some_and(|input| {
+                let partitions = [ALL_PARTITIONS, input.partition_id()];
+                !is_damaged && l0.shard == input.shard && partitions.contains(&l0.partition_id())
+            })
+        };
+        let level_zero = level_zero.iter().filter(is_in_scope).cloned().collect();
+        Plan { level_zero, ..self.plan(kind, reason, inputs) }
+    }
+
+    /// The plan that applies the L0 segments of one shard, if they are due.
+    fn apply(&self, level_zero: Segments) -> Option<Plan> {
+        let is_target =
+            |info: &&Arc<SegmentInfo>| level_zero.iter().any(|l0| l0.may_delete_from(info));
+        let (damaged, targets): (Segments, Segments) = self
+            .segments
+            .iter()
+            .filter(is_target)
+            .cloned()
+            .partition(|i| self.damaged.contains(&i.id()));
+
+        let deletes: u64 = level_zero.iter().map(|l0| l0.num_of_deletes()).sum();
+        let could_tip = |target: &Arc<SegmentInfo>| {
+            self.policy
+                .reaches_deleted_ratio(deletes + target.num_of_deletes(), target.num_of_rows())
+        };
+        let by_age =
+            level_zero.iter().flat_map(|l0| self.policy.level_zero_triggers(self.schema, l0));
+        let reason = if targets.is_empty() {
+            damaged.is_empty().then_some(Reason::NoTarget)
+        } else if level_zero.iter().map(|l0| l0.deltas.len()).sum::<usize>() >= LEVEL_ZERO_LOGS {
+            Some(Reason::DeltaLogCount)
+        } else if level_zero.iter().map(|l0| l0.stored_bytes()).sum::<u64>() >= LEVEL_ZERO_BYTES {
+            Some(Reason::DeltaLogBytes)
+        } else if targets.iter().any(could_tip) {
+            Some(Reason::DeletedShare)
+        } else {
+            self.first_due(by_age.collect())
+        };
+        let retires_level_zero = damaged.is_empty();
+        Some(Plan { level_zero, retires_level_zero, ..self.plan(Kind::L0, reason?, targets) })
+    }
+
+    fn plan(&self, kind: Kind, reason: Reason, inputs: Segments) -> Plan {
+        Plan {
+            kind,
+            reason,
+            schema: self.schema.clone(),
+            horizon: self.horizon,
+            inputs,
+            level_zero: Vec::new(),
+            retires_level_zero: false,
+            max_segment_bytes: self.policy.max_segment_bytes,
+            first_id: 0,
+            attempts: 0,
+            hold: None,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Describing a read, and running it.
+
+use arrow::array::{Array, RecordBatch};
+use arrow::compute::concat_batches;
+use rayon::prelude::*;
+
+use super::projection::Projection;
+use super::selector::Selector;
+use super::{Scan, Search, Snapshot};
+use crate::error::{Error, Result};
+use crate::filter::Filter;
+use crate::schema::{DataType, Value};
+use crate::segment::{KeyRef, Keys};
+
+/// A read of a [`Snapshot`]: narrow it down, then [`scan`](Self::scan), [`count`](Self::count),
+/// [`get`](Self::get) or [`search`](Self::search).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query {
+    snapshot: Snapshot,
+    filter: Option<Filter>,
+    fields: Option<Vec<String>>,
+    partitions: Option<Vec<String>>,
+    segments: Option<Vec<i64>>,
+    pub(super) is_in_key_order: bool,
+    pub(super) offset: u64,
+    pub(super) limit: u64,
+}
+
+impl Query {
+    pub(super) fn new(snapshot: Snapshot) -> Self {
+        Self {
+            snapshot,
+            filter: None,
+            fields: None,
+            partitions: None,
+            segments: None,
+            is_in_key_order: false,
+            offset: 0,
+            limit: u64::MAX,
+        }
+    }
+
+    /// Keeps only the rows that match this, and any filter given before.
+    pub fn filter(mut self, filter: Filter) -> Self {
+        self.filter = Some(match self.filter {
+            Some(earlier) => earlier.and(filter),
+            None => filter,
+        });
+        self
+    }
+
+    /// Returns these fields, in this order. With a dynamic field, an undeclared name selects that
+    /// member of `$meta`.
+    pub fn fields(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { fields: Some(names.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Reads only these partitions.
+    pub fn partitions(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { partitions: Some(names.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Reads only the segments with these [ids](super::SegmentView::id).
+    pub fn segments(self, ids: impl IntoIterator<Item = i64>) -> Self {
+        let mut ids: Vec<_> = ids.into_iter().collect();
+        ids.sort_unstable();
+        Self { segments: Some(ids), ..self }
+    }
+
+    /// Scans in ascending order of key, which no flush or compaction changes.
+    ///
+    /// Otherwise rows come in storage order: sealed segments by id, then growing ones, each in the
+    /// order of its rows. That is quicker, and repeats for the same snapshot.
+    pub fn in_key_order(self) -> Self {
+        Self { is_in_key_order: true, ..self }
+    }
+
+    /// Scans in key order from after a key. Pages taken this way neither skip nor repeat a row,
+    /// whatever is written between them.
+    pub fn after_key(self, key: impl Into<Value>) -> Self {
+        let after = Filter::field(self.snapshot.schema().key().name()).gt(key);
+        self.filter(after).in_key_order()
+    }
+
+    /// Skips this many rows of a scan or count.
+    pub fn offset(self, offset: u64) -> Self {
+        Self { offset, ..self }
+    }
+
+    /// Ends a scan or count after this many rows.
+    pub fn limit(self, limit: u64) -> Self {
+        Self { limit, ..self }
+    }
+
+    /// Streams the rows. Expiry is judged once, as the scan starts.
+    pub fn scan(&self) -> Result<Scan> {
+        Ok(Scan::new(self, self.selector()?, self.projection()?))
+    }
+
+    /// All the rows of a scan, in one batch.
+    pub fn collect(&self) -> Result<RecordBatch> {
+        let scan = self.scan()?;
+        let schema = scan.schema();
+        Ok(concat_batches(&schema, &scan.collect::<Result<Vec<_>>>()?)?)
+    }
+
+    /// The number of rows that a scan would give.
+    pub fn count(&self) -> Result<u64> {
+        let selector = self.selector()?;
+        let counts = selector
+            .chunks()
+            .into_par_iter()
+            .map(|located| Ok(selector.matching(&located)?.count(located.chunk.rows) as u64));
+        Ok(counts.sum::<Result<u64>>()?.saturating_sub(self.offset).min(self.limit))
+    }
+
+    /// The row with a key, as a batch of one, if it matches.
+    pub fn get(&self, key: impl Into<Value>) -> Result<Option<RecordBatch>> {
+        let (key, field) = (key.into(), self.snapshot.schema().key());
+        let is_int = *field.data_type() == DataType::Int64;
+        let Some(key) = KeyRef::of(&key).filter(|key| matches!(key, KeyRef::Int(_)) == is_int)
+        else {
+            return Err(Error::invalid(format!("{key} is not a {} key", field.data_type())));
+        };
+        let (selector, projection) = (self.selector()?, self.projection()?);
+        selector.find(key)?.map(|row| projection.take(&[row])).transpose()
+    }
+
+    /// The matching rows with these keys, in the same order. Other keys are skipped.
+    pub fn get_many(&self, keys: &dyn Array) -> Result<RecordBatch> {
+        const KEYS_PER_TASK: usize = 256;
+        let keys = Keys::new(&self.snapshot.schema().conform_keys(keys)?)?;
+        let (selector, projection) = (self.selector()?, self.projection()?);
+        // In order of key, so that each chunk is loaded once however small the cache.
+        let order = keys.sort_order().into_par_iter().with_min_len(KEYS_PER_TASK);
+        let find = |at: u32| Ok(selector.find(keys.get(at as usize))?.map(|row| (at, row)));
+        let mut found = order.filter_map(|at| find(at).transpose()).collect::<Result<Vec<_>>>()?;
+        found.sort_unstable_by_key(|(at, _)| *at);
+        projection.take(&found.into_iter().map(|(_, row)| row).collect::<Vec<_>>())
+    }
+
+    /// The nearest matching rows, exactly: a batch for each query vector, best first, with equal
+    /// distances in order of key. The last column is `distance`, or `_distance` if a field has
+    /// that name.
+    pub fn search(&self, search: &Search) -> Result<Vec<RecordBatch>> {
+        search.run(&self.selector()?, &self.projection()?)
+    }
+
+    fn selector(&self) -> Result<Selector> {
+        Selector::new(&self.snapshot, self.filter.as_ref())?
+            .within(self.partitions.as_deref(), self.segments.as_deref())
+    }
+
+    fn projection(&self) -> Result<Projection> {
+        Projection::new(self.snapshot.schema(), self.fields.as_deref())
+    }
+}

@@ -1,0 +1,18 @@
+//! Reading: scan, get, count and search over a snapshot.
+
+mod builder;
+mod projection;
+mod scan;
+mod search;
+mod segment_view;
+mod selector;
+mod snapshot;
+mod view;
+
+pub use builder::Query;
+pub use scan::Scan;
+pub use search::Search;
+pub use segment_view::SegmentView;
+pub use snapshot::Snapshot;
+pub(crate) use snapshot::{DEFAULT_CACHE_BYTES, ReadTime};
+pub(crate) use view::{Part, Version, View};

@@ -1,0 +1,115 @@
+//! The columns that a query returns.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
+use serde_json::value::RawValue;
+
+use crate::error::{Error, Result};
+use crate::schema::{Field, Schema};
+use crate::segment::Chunk;
+use crate::segment::columns::gather;
+use crate::visibility::Rows;
+
+#[derive(Clone)]
+pub(crate) struct Projection {
+    schema: Schema,
+    /// `None` for all of the schema's.
+    chosen: Option<Vec<Field>>,
+    /// The members to keep of `$meta`, unless it was asked for whole.
+    dynamic_names: Vec<String>,
+    pub arrow: SchemaRef,
+}
+
+impl Projection {
+    /// An undeclared name stands for that member of the dynamic field, if there is one.
+    pub fn new(schema: &Schema, names: Option<&[String]>) -> Result<Self> {
+        let (chosen, mut dynamic_names) = (None, Vec::new());
+        let all = Self {
+            schema: schema.clone(),
+            chosen,
+            dynamic_names: vec![],
+            arrow: schema.to_arrow(),
+        };
+        let Some(names) = names else { return Ok(all) };
+        let mut fields: Vec<Field> = Vec::new();
+        for name in names {
+            let field = match (schema.field(name), schema.dynamic_field()) {
+                (None, Some(dynamic)) => {
+                    dynamic_names.push(name.clone());
+                    dynamic
+                }
+                _ => schema.require_field(name)?,
+            };
+            if !fields.contains(field) {
+                fields.push(field.clone());
+            }
+        }
+        if names.iter().any(|name| schema.field(name).is_some_and(Field::is_dynamic)) {
+            dynamic_names.clear();
+        }
+        let arrow =
+            Arc::new(ArrowSchema::new(fields.iter().map(Field::to_arrow).collect::<Vec<_>>()));
+        Ok(Self { chosen: Some(fields), dynamic_names, arrow, ..all })
+    }
+
+    pub fn fields(&self) -> &[Field] {
+        self.chosen.as_deref().unwrap_or(self.schema.fields())
+    }
+
+    /// A batch of columns that match [`fields`](Self::fields).
+    pub fn batch(&self, mut columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+        if !self.dynamic_names.is_empty()
+            && let Some(position) = self.fields().iter().position(Field::is_dynamic)
+        {
+            columns[position] = Arc::new(self.narrow(columns[position].as_string())?);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(self.arrow.clone(), columns, &options)?)
+    }
+
+    /// The given rows of the given chunks, in the order given.
+    pub fn take(&self, rows: &[(&Chunk, usize)]) -> Result<RecordBatch> {
+        match *rows {
+            [] => return Ok(RecordBatch::new_empty(self.arrow.clone())),
+            [(chunk, row)] => {
+                let columns =
+                    self.fields().iter().map(|field| chunk.column_span(field, row..row + 1));
+                return self.batch(columns.collect::<Result<_>>()?, 1);
+            }
+            _ => {}
+        }
+        // Chunk by chunk, so that only the rows taken are held, however many chunks they are in.
+        let mut order: Vec<usize> = (0..rows.len()).collect();
+        order.sort_by_key(|&at| std::ptr::from_ref(rows[at].0));
+        let groups: Vec<_> = order.chunk_by(|&a, &b| std::ptr::eq(rows[a].0, rows[b].0)).collect();
+        let mut picks = vec![(0, 0); rows.len()];
+        for (group, members) in groups.iter().enumerate() {
+            members.iter().enumerate().for_each(|(row, &at)| picks[at] = (group, row));
+        }
+        let column = |field: &Field| {
+            let part = |members: &&[usize]| {
+                let picks: Vec<_> = members.iter().map(|&at| (0, rows[at].1)).collect();
+                gather(&[&rows[members[0]].0.column(field)?], &picks)
+            };
+            let parts = groups.iter().map(part).collect::<Result<Vec<_>>>()?;
+            gather(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(), &picks)
+        };
+        self.batch(self.fields().iter().map(column).collect::<Result<_>>()?, rows.len())
+    }
+
+    fn narrow(&self, objects: &StringArray) -> Result<StringArray> {
+        let narrow = |text: &str| {
+            let mut members: BTreeMap<Cow<'_, str>, &RawValue> = serde_json::from_str(text)?;
+            members.retain(|name, _| self.dynamic_names.iter().any(|wanted| wanted == name));
+            serde_json::to_string(&members)
+        };
+        let narrowed = objects.iter().map(|text| text.map(narrow).transpose());
+        narrowed
+            .collect::<Result<_, _>>()
+            .map_err(|cause| Error::corrupt(format!("$meta: {cause}")))
+    }
+}

@@ -1,0 +1,156 @@
+//! Streaming rows, in storage order or by key.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::compute::FilterBuilder;
+use arrow::datatypes::SchemaRef;
+use rayon::prelude::*;
+
+use super::Query;
+use super::projection::Projection;
+use super::selector::{Located, Selector};
+use crate::compaction::DEFAULT_MEMORY_BUDGET;
+use crate::error::Result;
+use crate::segment::{Chunk, ChunkLimits, Merge, MergeLimits, Piece};
+use crate::visibility::{Mask, Rows};
+
+/// The batches of a [`Query::scan`]. None is empty, and none follows an error.
+///
+/// In storage order, a run of rows with none left out is not copied: its vectors stay in the map.
+pub struct Scan {
+    projection: Projection,
+    source: Source,
+    ready: VecDeque<RecordBatch>,
+    /// What is left of the offset and the limit, for rows that are not yet `ready`.
+    window: Window,
+}
+
+enum Source {
+    Stored { selector: Selector, chunks: VecDeque<Located>, read_ahead: usize },
+    Merged(Box<Merge<'static>>),
+}
+
+struct Window {
+    skip: u64,
+    take: u64,
+}
+
+impl Window {
+    /// Of the next `rows` rows, the offset and number to return, if any.
+    fn admit(&mut self, rows: usize) -> Option<(usize, usize)> {
+        let skipped = self.skip.min(rows as u64);
+        let taken = self.take.min(rows as u64 - skipped);
+        (self.skip, self.take) = (self.skip - skipped, self.take - taken);
+        (taken > 0).then_some((skipped as usize, taken as usize))
+    }
+}
+
+impl Scan {
+    pub(super) fn new(query: &Query, selector: Selector, projection: Projection) -> Self {
+        let window = Window { skip: query.offset, take: query.limit };
+        let located = selector.chunks();
+        let source = if query.is_in_key_order {
+            let chunks = located.iter().map(|located| located.chunk.clone()).collect();
+            let mut limits =
+                MergeLimits::within(DEFAULT_MEMORY_BUDGET, ChunkLimits::DEFAULT, false);
+            // A short page should not pay for merging, or loading, far past its end.
+            const LEAST_ROWS: u64 = 1024;
+            let wanted = window.skip.saturating_add(window.take).max(LEAST_ROWS);
+            if wanted < limits.chunk.rows as u64 {
+                (limits.chunk.rows, limits.batch) = (wanted as usize, 1);
+            }
+            limits.fills_cache = true;
+            let select = move |at: usize| Ok(selector.matching(&located[at])?.into());
+            Source::Merged(Box::new(Merge::new(
+                chunks,
+                projection.fields().to_vec(),
+                limits,
+                select,
+            )))
+        } else {
+            Source::Stored { selector, chunks: located.into(), read_ahead: 1 }
+        };
+        Self { projection, source, ready: VecDeque::new(), window }
+    }
+
+    /// The schema of every batch.
+    pub fn schema(&self) -> SchemaRef {
+        self.projection.arrow.clone()
+    }
+
+    /// Reads some more chunks, in parallel. False at the end.
+    fn refill(&mut self) -> Result<bool> {
+        let Self { projection, window, ready, .. } = self;
+        let batches: Vec<RecordBatch> = match &mut self.source {
+            Source::Stored { chunks, .. } if chunks.is_empty() => return Ok(false),
+            Source::Stored { selector, chunks, read_ahead } => {
+                let next: Vec<_> = chunks.drain(..chunks.len().min(*read_ahead)).collect();
+                *read_ahead = (*read_ahead * 2).min(2 * rayon::current_num_threads());
+                let masks = next.par_iter().map(|located| selector.matching(located));
+                let masks = masks.collect::<Result<Vec<_>>>()?.into_iter().zip(&next);
+                let admit = |(mask, Located { chunk, .. }): (Mask, &Located)| {
+                    window.admit(mask.count(chunk.rows)).map(|span| (chunk.clone(), mask, span))
+                };
+                let read = |(chunk, mask, (offset, rows)): (Arc<Chunk>, Mask, _)| {
+                    cut(projection, matching_columns(projection, &chunk, mask)?, offset, rows)
+                };
+                masks.filter_map(admit).collect::<Vec<_>>().into_par_iter().map(read).collect()
+            }
+            Source::Merged(merge) => {
+                let pieces = merge.next_pieces()?;
+                if pieces.is_empty() {
+                    return Ok(false);
+                }
+                let admit = |piece: Piece| window.admit(piece.rows).map(|span| (piece, span));
+                let read = |(piece, (offset, rows)): (Piece, _)| {
+                    cut(projection, piece.columns(projection.fields())?, offset, rows)
+                };
+                let admitted: Vec<_> = pieces.into_iter().filter_map(admit).collect();
+                admitted.into_par_iter().map(read).collect::<Result<_>>()
+            }
+        }?;
+        ready.extend(batches);
+        Ok(true)
+    }
+}
+
+fn matching_columns(projection: &Projection, chunk: &Chunk, mask: Mask) -> Result<Vec<ArrayRef>> {
+    let filter = FilterBuilder::new(&BooleanArray::new(mask.into_bits(chunk.rows), None));
+    let filter = filter.optimize().build();
+    projection.fields().par_iter().map(|field| Ok(filter.filter(&chunk.column(field)?)?)).collect()
+}
+
+fn cut(
+    projection: &Projection,
+    all: Vec<ArrayRef>,
+    offset: usize,
+    rows: usize,
+) -> Result<RecordBatch> {
+    projection.batch(all.iter().map(|column| column.slice(offset, rows)).collect(), rows)
+}
+
+impl Iterator for Scan {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.ready.is_empty() && self.window.take > 0 {
+            match self.refill() {
+                Ok(true) => {}
+                ended => {
+                    self.window.take = 0;
+                    return ended.err().map(Err);
+                }
+            }
+        }
+        self.ready.pop_front().map(Ok)
+    }
+}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scan").field("schema", &self.projection.arrow).finish_non_exhaustive()
+    }
+}

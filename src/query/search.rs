@@ -1,0 +1,155 @@
+//! Exact top-k search.
+
+use std::sync::Arc;
+
+use arrow::array::{Float32Array, RecordBatch};
+use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
+use rayon::prelude::*;
+
+use super::projection::Projection;
+use super::selector::{Located, Selector};
+use crate::distance::{Hit, Metric, QueryVector, Scorer};
+use crate::error::{Error, Result};
+use crate::schema::{Field, Schema};
+use crate::segment::{Chunk, Keys};
+use crate::visibility::{Mask, Rows};
+
+/// What [`Query::search`](super::Query::search) looks for.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Search {
+    vectors: Vec<QueryVector>,
+    field: Option<String>,
+    metric: Option<Metric>,
+    top: usize,
+}
+
+impl Search {
+    /// The 10 rows nearest to a vector.
+    pub fn near(vector: impl Into<QueryVector>) -> Self {
+        Self::near_each([vector])
+    }
+
+    /// The 10 rows nearest to each of several vectors, in one pass over the data.
+    pub fn near_each(vectors: impl IntoIterator<Item = impl Into<QueryVector>>) -> Self {
+        let vectors = vectors.into_iter().map(Into::into).collect();
+        Self { vectors, field: None, metric: None, top: 10 }
+    }
+
+    /// The vector field to search, if the schema has more than one.
+    pub fn field(self, name: impl Into<String>) -> Self {
+        Self { field: Some(name.into()), ..self }
+    }
+
+    /// The default is L2 for dense vectors, Hamming for binary and inner product for sparse.
+    pub fn metric(self, metric: Metric) -> Self {
+        Self { metric: Some(metric), ..self }
+    }
+
+    /// How many rows to return for each vector, at most.
+    pub fn top(self, top: usize) -> Self {
+        Self { top, ..self }
+    }
+
+    pub(super) fn run(
+        &self,
+        selector: &Selector,
+        projection: &Projection,
+    ) -> Result<Vec<RecordBatch>> {
+        let schema = selector.view.schema();
+        let field = self.vector_field(schema)?;
+        let scorer = Scorer::new(field, self.metric, &self.vectors)?;
+        let chunks = selector.chunks();
+        let none = || vec![Vec::new(); self.vectors.len()];
+
+        let in_chunk = |(source, located): (usize, &Located)| {
+            let selected = match selector.matching(located)?.simplified() {
+                Mask::None => return Ok(none()),
+                some => some.into_bits(located.chunk.rows),
+            };
+            let vectors = located.chunk.column(field)?;
+            // The scorer breaks ties by row. Unless that is by key too, it must return every tie.
+            let mut wanted = self.top.saturating_add(usize::from(!located.chunk.is_sorted));
+            loop {
+                let mut top = scorer.top(wanted);
+                scorer.scan(&vectors, &selected, source as u32, &mut top)?;
+                let hits = top.into_hits();
+                let may_miss_ties = |hits: &Vec<Hit>| self.with_ties(hits) == wanted;
+                if located.chunk.is_sorted || !hits.iter().any(may_miss_ties) {
+                    return Ok::<_, Error>(hits);
+                }
+                wanted = wanted.saturating_mul(8);
+            }
+        };
+        let combine = |mut all: Vec<Vec<Hit>>, more: Vec<Vec<Hit>>| {
+            for (hits, more) in all.iter_mut().zip(more) {
+                hits.extend(more);
+                hits.sort_by(|a, b| scorer.compare(a.distance, b.distance));
+                hits.truncate(self.with_ties(hits));
+            }
+            Ok(all)
+        };
+        let candidates = chunks.par_iter().enumerate().map(in_chunk).try_reduce(none, combine)?;
+
+        let finish = |mut hits: Vec<Hit>| {
+            let chunk = |hit: &Hit| &*chunks[hit.source as usize].chunk;
+            for tied in hits.chunk_by_mut(|a, b| a.distance == b.distance) {
+                sort_by_key(tied, schema.key(), chunk)?;
+            }
+            hits.truncate(self.top);
+            let rows: Vec<_> = hits.iter().map(|hit| (chunk(hit), hit.row as usize)).collect();
+            with_distances(schema, &projection.take(&rows)?, &hits)
+        };
+        candidates.into_iter().map(finish).collect()
+    }
+
+    /// How many of some hits, best first, are in the top or tie with the last that is.
+    fn with_ties(&self, hits: &[Hit]) -> usize {
+        match self.top.checked_sub(1).map(|last| hits.get(last..)) {
+            None => 0,
+            Some(Some([last, rest @ ..])) => {
+                self.top + rest.iter().take_while(|hit| hit.distance == last.distance).count()
+            }
+            Some(_) => hits.len(),
+        }
+    }
+
+    fn vector_field<'a>(&self, schema: &'a Schema) -> Result<&'a Field> {
+        if let Some(name) = &self.field {
+            return schema.require_field(name);
+        }
+        let fields: Vec<_> = schema.fields().iter().filter(|f| f.data_type().is_vector()).collect();
+        match fields[..] {
+            [only] => Ok(only),
+            [] => Err(Error::invalid("the schema has no vector field to search")),
+            _ => {
+                let names: Vec<_> = fields.iter().map(|field| field.name()).collect();
+                Err(Error::invalid(format!("name the field to search: {}", names.join(" or "))))
+            }
+        }
+    }
+}
+
+fn sort_by_key<'a>(hits: &mut [Hit], key: &Field, chunk: impl Fn(&Hit) -> &'a Chunk) -> Result<()> {
+    if hits.len() > 1 {
+        let key_of = |hit: &Hit| {
+            Ok::<_, Error>(Keys::new(&chunk(hit).column(key)?)?.get(hit.row as usize).to_key())
+        };
+        let mut keyed =
+            hits.iter().map(|hit| Ok((key_of(hit)?, *hit))).collect::<Result<Vec<_>>>()?;
+        keyed.sort_by(|a, b| a.0.cmp(&b.0));
+        hits.iter_mut().zip(keyed).for_each(|(slot, (_, hit))| *slot = hit);
+    }
+    Ok(())
+}
+
+fn with_distances(schema: &Schema, rows: &RecordBatch, hits: &[Hit]) -> Result<RecordBatch> {
+    let mut name = String::from("distance");
+    while schema.field(&name).is_some() {
+        name.insert(0, '_');
+    }
+    let (mut fields, mut columns) = (rows.schema_ref().fields().to_vec(), rows.columns().to_vec());
+    fields.push(Arc::new(ArrowField::new(name, Arrow::Float32, false)));
+    columns.push(Arc::new(hits.iter().map(|hit| hit.distance).collect::<Float32Array>()));
+    Ok(RecordBatch::try_new(Arc::new(ArrowSchema::new(fields)), columns)?)
+}

@@ -1,0 +1,98 @@
+//! One segment of a snapshot, for a host that keeps an index of its own.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanBufferBuilder, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use rayon::prelude::*;
+
+use super::projection::Projection;
+use super::selector::{Located, Selector};
+use super::{Part, Snapshot};
+use crate::error::{Error, Result};
+use crate::filter::Filter;
+use crate::segment::{Chunk, SegmentInfo, State};
+use crate::visibility::Rows;
+
+/// The stored rows of one segment, dead ones included, addressed by offset.
+///
+/// The row at an offset under an [`id`](Self::id) never changes. So a host indexes each segment
+/// once, and masks its results with [`visible`](Self::visible) at each search.
+#[derive(Clone)]
+pub struct SegmentView {
+    snapshot: Snapshot,
+    part: Arc<Part>,
+}
+
+impl SegmentView {
+    pub(super) fn new(snapshot: Snapshot, part: Part) -> Self {
+        Self { snapshot, part: Arc::new(part) }
+    }
+
+    /// An id that is never reused. A growing segment's is negative; it gains rows at its end, and
+    /// a flush replaces it with sealed segments under new ids.
+    pub fn id(&self) -> i64 {
+        self.part.id()
+    }
+
+    /// Whether it is growing or flushed.
+    pub fn state(&self) -> State {
+        self.info().map_or(State::Growing, SegmentInfo::state)
+    }
+
+    /// The metadata, unless it is growing.
+    pub fn info(&self) -> Option<&SegmentInfo> {
+        self.part.as_sealed().map(|segment| &*segment.info)
+    }
+
+    /// The rows stored.
+    pub fn num_of_rows(&self) -> u64 {
+        self.part.chunks().iter().map(|chunk| chunk.rows as u64).sum()
+    }
+
+    /// Every stored value of a field, as arrays to be laid end to end. A sealed segment's dense
+    /// vectors are borrowed from its maps, unless the field is nullable.
+    pub fn column(&self, name: &str) -> Result<Vec<ArrayRef>> {
+        let field = self.snapshot.schema().require_field(name)?;
+        self.part.chunks().par_iter().map(|chunk| chunk.column(field)).collect()
+    }
+
+    /// A bit for each stored row, set if the snapshot sees it and it matches the filter.
+    pub fn visible(&self, filter: Option<&Filter>) -> Result<BooleanBuffer> {
+        let selector = Selector::new(&self.snapshot, filter)?;
+        let matching = |chunk: &Arc<Chunk>| {
+            selector.matching(&Located { part: self.part.clone(), chunk: chunk.clone() })
+        };
+        let chunks = self.part.chunks();
+        let masks = chunks.par_iter().map(matching).collect::<Result<Vec<_>>>()?;
+        let mut bits = BooleanBufferBuilder::new(self.num_of_rows() as usize);
+        masks.iter().zip(chunks).for_each(|(mask, chunk)| mask.append_to(&mut bits, chunk.rows));
+        Ok(bits.finish())
+    }
+
+    /// Some fields of the rows at these offsets, in the same order, visible or not.
+    pub fn take(&self, offsets: &[u64], fields: &[&str]) -> Result<RecordBatch> {
+        let names: Vec<_> = fields.iter().map(|name| name.to_string()).collect();
+        let projection = Projection::new(self.snapshot.schema(), Some(&names))?;
+        let chunks = self.part.chunks();
+        let end_of = |end: &mut u64, chunk: &Arc<Chunk>| {
+            *end += chunk.rows as u64;
+            Some(*end)
+        };
+        let ends: Vec<u64> = chunks.iter().scan(0, end_of).collect();
+        let locate = |&offset: &u64| {
+            let at = ends.partition_point(|&end| end <= offset);
+            let past_end = || Error::invalid(format!("segment {} has no row {offset}", self.id()));
+            let chunk = chunks.get(at).ok_or_else(past_end)?;
+            Ok((&**chunk, chunk.rows - (ends[at] - offset) as usize))
+        };
+        projection.take(&offsets.iter().map(locate).collect::<Result<Vec<_>>>()?)
+    }
+}
+
+impl fmt::Debug for SegmentView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SegmentView").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,141 @@
+//! A consistent state of a collection to read from.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+
+use super::{Query, SegmentView, Version, View};
+use crate::error::{Error, ErrorKind, Result};
+use crate::manifest::{Catalog, Manifest};
+use crate::schema::{Schema, Value};
+use crate::segment::{SegmentInfo, Store, check_fit};
+use crate::storage::{Lock, Storage};
+use crate::time::{Clock, Moment, Timestamp};
+
+pub(crate) const DEFAULT_CACHE_BYTES: u64 = 512 << 20;
+
+/// The rows of a collection after one write. Later writes and compactions do not change it, and
+/// its files stay on disk until it is dropped. Cloning is cheap.
+///
+/// A snapshot of the present judges expiry by the clock at each read, so it never returns an
+/// expired row however old it is. [`frozen`](Self::frozen) stops that clock.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(crate) view: Arc<View>,
+    pub(crate) time: ReadTime,
+    pub(crate) pin: Option<Arc<Lock>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum ReadTime {
+    Present(Arc<dyn Clock>),
+    Fixed(Moment),
+}
+
+impl Snapshot {
+    /// Reads segments that another engine keeps the catalogue of, as of a time. Keeping their
+    /// files, and not reading before a compaction's horizon, is up to that engine.
+    pub fn of_segments(
+        storage: Arc<dyn Storage>,
+        schema: &Schema,
+        segments: &[SegmentInfo],
+        as_of: Timestamp,
+    ) -> Result<Self> {
+        segments.iter().try_for_each(|info| check_fit(info, schema))?;
+        let mut segments: Vec<_> = segments.iter().cloned().map(Arc::new).collect();
+        segments.sort_by_key(|info| info.id());
+        if !segments.is_sorted_by(|a, b| a.id() < b.id()) {
+            return Err(Error::invalid("two segments have the same id"));
+        }
+        let flushed = segments.iter().map(|info| info.last_write()).max().unwrap_or_default();
+        let manifest =
+            Manifest { catalog: Catalog { flushed, ..Catalog::new(schema.clone()) }, segments };
+        let store = Store::new(storage, schema.key(), DEFAULT_CACHE_BYTES);
+        let view = Arc::new(View::of(Version::open(&store, manifest, None)));
+        Ok(Self { view, time: ReadTime::Fixed(Moment::at(as_of)), pin: None })
+    }
+
+    /// The schema.
+    pub fn schema(&self) -> &Schema {
+        self.view.schema()
+    }
+
+    /// The timestamp of the last write that it holds.
+    pub fn last_write(&self) -> Timestamp {
+        self.view.last_write
+    }
+
+    /// The earliest time that [`as_of`](Self::as_of) accepts.
+    pub fn oldest_readable(&self) -> Timestamp {
+        self.view.catalog().horizon.timestamp
+    }
+
+    /// The rows as they were at a time, with expiry judged then. A time in the future previews
+    /// what will be left.
+    ///
+    /// Fails with [`ErrorKind::HistoryGone`] if compaction has passed that time.
+    pub fn as_of(&self, time: Timestamp) -> Result<Self> {
+        let oldest = self.oldest_readable();
+        if time < oldest {
+            return Err(Error::new(
+                ErrorKind::HistoryGone,
+                format!(
+                    "cannot read as of {time} ({}): compaction has dropped that history; \
+                     the oldest readable time is {oldest} ({})",
+                    time.raw(),
+                    oldest.raw()
+                ),
+            ));
+        }
+        Ok(self.at(Moment::at(time)))
+    }
+
+    /// The same rows with expiry judged once, now, so that several reads agree.
+    #[must_use]
+    pub fn frozen(&self) -> Self {
+        self.at(self.moment())
+    }
+
+    /// Starts a scan, count, get or search with a filter, a projection and so on.
+    pub fn query(&self) -> Query {
+        Query::new(self.clone())
+    }
+
+    /// The number of rows.
+    pub fn count(&self) -> Result<u64> {
+        self.query().count()
+    }
+
+    /// The row with a key, as a batch of one.
+    pub fn get(&self, key: impl Into<Value>) -> Result<Option<RecordBatch>> {
+        self.query().get(key)
+    }
+
+    /// The rows with these keys, in the same order. Keys without a row are skipped.
+    pub fn get_many(&self, keys: &dyn Array) -> Result<RecordBatch> {
+        self.query().get_many(keys)
+    }
+
+    /// The segments that hold its rows, for a host that builds an index of its own.
+    pub fn segments(&self) -> Vec<SegmentView> {
+        self.view.parts().map(|part| SegmentView::new(self.clone(), part)).collect()
+    }
+
+    pub(crate) fn at(&self, moment: Moment) -> Self {
+        Self { time: ReadTime::Fixed(moment), ..self.clone() }
+    }
+
+    pub(crate) fn moment(&self) -> Moment {
+        match &self.time {
+            ReadTime::Present(clock) => self.view.now(clock.now_micros()),
+            ReadTime::Fixed(moment) => *moment,
+        }
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").field("last_write", &self.last_write()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,81 @@
+//! Measuring and gathering columns of any field type.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, Int64Array, make_array};
+use arrow::buffer::{Buffer, MutableBuffer, ScalarBuffer};
+use arrow::datatypes::{DataType as Arrow, Int64Type};
+
+use crate::error::Result;
+
+/// The bytes of a span of a column, validity aside. The cost does not depend on the span.
+pub(crate) fn span_bytes(column: &dyn Array, span: Range<usize>) -> usize {
+    let between = |offsets: &[i32]| offsets[span.start] as usize..offsets[span.end] as usize;
+    let offset_bytes = span.len() * size_of::<i32>();
+    match column.data_type() {
+        Arrow::Utf8 => offset_bytes + between(column.as_string::<i32>().value_offsets()).len(),
+        Arrow::Binary => offset_bytes + between(column.as_binary::<i32>().value_offsets()).len(),
+        Arrow::List(_) => {
+            let list = column.as_list::<i32>();
+            offset_bytes + span_bytes(list.values(), between(list.value_offsets()))
+        }
+        Arrow::Map(..) => offset_bytes + between(column.as_map().value_offsets()).len() * 8,
+        fixed => span.len() * row_width(fixed),
+    }
+}
+
+pub(crate) fn column_bytes(column: &dyn Array) -> usize {
+    span_bytes(column, 0..column.len())
+}
+
+fn row_width(fixed: &Arrow) -> usize {
+    match fixed {
+        Arrow::FixedSizeBinary(bytes) => *bytes as usize,
+        Arrow::FixedSizeList(element, count) => *count as usize * row_width(element.data_type()),
+        scalar => scalar.primitive_width().unwrap_or(1),
+    }
+}
+
+/// Timestamps in the form that binlogs hold them.
+pub(crate) fn timestamp_column(timestamps: ScalarBuffer<u64>) -> ArrayRef {
+    Arc::new(Int64Array::new(timestamps.into_inner().into(), None))
+}
+
+pub(crate) fn timestamps_of(column: &dyn Array) -> ScalarBuffer<u64> {
+    column.as_primitive::<Int64Type>().values().inner().clone().into()
+}
+
+/// The rows that `picks` name, each by column and row, from at least one column of one type.
+pub(crate) fn gather(columns: &[&dyn Array], picks: &[(usize, usize)]) -> Result<ArrayRef> {
+    match (columns, picks) {
+        (_, &[(column, row)]) => Ok(columns[column].slice(row, 1)),
+        ([first, ..], _)
+            if matches!(first.data_type(), Arrow::FixedSizeList(..))
+                && columns.iter().all(|column| column.null_count() == 0) =>
+        {
+            gather_vectors(first.data_type(), columns, picks)
+        }
+        _ => Ok(arrow::compute::interleave(columns, picks)?),
+    }
+}
+
+/// Copies each vector whole, where Arrow's kernel would go through its elements.
+fn gather_vectors(
+    data_type: &Arrow,
+    columns: &[&dyn Array],
+    picks: &[(usize, usize)],
+) -> Result<ArrayRef> {
+    let width = row_width(data_type);
+    let elements = |column: &&dyn Array| column.as_fixed_size_list().values().to_data();
+    let buffers: Vec<Buffer> = columns.iter().map(|c| elements(c).buffers()[0].clone()).collect();
+    let mut values = MutableBuffer::with_capacity(picks.len() * width);
+    for &(column, row) in picks {
+        values.extend_from_slice(&buffers[column][row * width..][..width]);
+    }
+    let element_type = elements(&columns[0]).data_type().clone();
+    let count = values.len() / row_width(&element_type);
+    let values = ArrayData::builder(element_type).len(count).add_buffer(values.into()).build()?;
+    let vectors = ArrayData::builder(data_type.clone()).len(picks.len()).add_child_data(values);
+    Ok(make_array(vectors.build()?))
+}

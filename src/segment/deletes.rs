@@ -1,0 +1,225 @@
+//! Deletes by key, and finding the rows that they hit.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::Array;
+use arrow::buffer::ScalarBuffer;
+use arrow::compute::concat;
+
+use super::Chunk;
+use super::columns::column_bytes;
+use super::info::DeltaInfo;
+use super::join::join;
+use super::keys::{KeyRange, Keys};
+use super::store::{Part, Store};
+use crate::binlog;
+use crate::error::{Error, Result};
+use crate::storage::layout::Address;
+use crate::time::{TimeRange, Timestamp};
+use crate::visibility::{Death, Deleted, Mask, Rows, first_delete_after};
+
+/// Deletes in order of key, then timestamp.
+#[derive(Clone)]
+pub(crate) struct DeleteSet {
+    pub keys: Keys,
+    pub timestamps: ScalarBuffer<u64>,
+}
+
+impl DeleteSet {
+    /// Sorts deletes, given as two columns of equal length.
+    pub fn new(keys: Keys, timestamps: ScalarBuffer<u64>) -> Self {
+        let is_ordered = |&at: &usize| timestamps[at] <= timestamps[at + 1];
+        if keys.is_sorted() && keys.repeats().iter().all(is_ordered) {
+            return Self { keys, timestamps };
+        }
+        let mut order = keys.sort_order();
+        for same_key in order.chunk_by_mut(|&a, &b| keys.get(a as usize) == keys.get(b as usize)) {
+            same_key.sort_by_key(|&at| timestamps[at as usize]);
+        }
+        let timestamps = order.iter().map(|&at| timestamps[at as usize]).collect();
+        Self { keys: keys.take(order.into_iter()), timestamps }
+    }
+
+    /// The deletes that cause these deaths in a column of keys.
+    pub fn of_deaths(keys: &Keys, deaths: &[Death]) -> Self {
+        let timestamps = deaths.iter().map(|death| death.at.raw()).collect();
+        Self::new(keys.take(deaths.iter().map(|death| death.row)), timestamps)
+    }
+
+    /// One set from at least one.
+    pub fn union(sets: &[Self]) -> Result<Self> {
+        let keys: Vec<_> = sets.iter().map(|set| set.keys.to_array()).collect();
+        let keys = concat(&keys.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?;
+        let timestamps: Vec<&[u64]> = sets.iter().map(|set| &*set.timestamps).collect();
+        Ok(Self::new(Keys::new(&keys)?, timestamps.concat().into()))
+    }
+
+    pub fn len(&self) -> usize {
+        self.timestamps.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        column_bytes(&self.keys.to_array()) + self.len() * size_of::<u64>()
+    }
+
+    pub(super) fn weighed(self) -> (Self, usize) {
+        let bytes = self.bytes();
+        (self, bytes)
+    }
+}
+
+/// Deletes that need loading only if their times and keys may hit a chunk.
+#[derive(Clone)]
+pub(crate) enum DeleteSource {
+    Log(Arc<Store>, Address, Arc<DeltaInfo>),
+    /// Each key of the chunk, at its timestamp. That is so for deleted keys, and for inserted rows
+    /// too: a write replaces any older row with its key.
+    Chunk(Arc<Chunk>),
+}
+
+impl DeleteSource {
+    fn extent(&self) -> (TimeRange, &KeyRange) {
+        match self {
+            Self::Log(_, _, info) => (info.times, &info.keys),
+            Self::Chunk(chunk) => (chunk.times, &chunk.keys),
+        }
+    }
+
+    pub fn load(&self) -> Result<Arc<DeleteSet>> {
+        let (store, address, info) = match self {
+            Self::Chunk(chunk) => return chunk.rewrites(),
+            Self::Log(store, address, info) => (store, address, info),
+        };
+        store.cached((address.segment, info.log_id, Part::DeltaLog), || {
+            store.load(&address.delta_log(info.log_id), info.file, false, |content| {
+                let (keys, timestamps) = binlog::decode_delta(&content.bytes)?;
+                if *keys.data_type() != store.key.data_type().to_arrow()
+                    || [keys.len(), timestamps.len()] != [info.entries; 2]
+                {
+                    return Err(Error::corrupt("the deletes are not the recorded ones"));
+                }
+                Ok(DeleteSet::new(Keys::new(&keys)?, timestamps).weighed())
+            })
+        })
+    }
+}
+
+/// A chunk's deletes as far as they have been resolved, shared by all snapshots.
+///
+/// Sharing is sound because deletes only accrue, in timestamp order: what is resolved through a
+/// later write serves an earlier snapshot, which ignores the deaths after its own last write.
+#[derive(Default)]
+pub(super) struct Resolved {
+    through: Timestamp,
+    deleted: Option<Arc<Deleted>>,
+}
+
+impl Chunk {
+    /// Its deleted rows. `sources` must hold every delete up to `through`, and is consulted only
+    /// for those that came since the last call.
+    pub fn deleted(
+        &self,
+        through: Timestamp,
+        sources: impl FnOnce() -> Vec<DeleteSource>,
+    ) -> Result<Arc<Deleted>> {
+        let mut guard = self.resolved.lock();
+        let resolved = &mut *guard;
+        let deleted = resolved.deleted.get_or_insert_with(|| Arc::new(Deleted::none(self.rows)));
+        if resolved.through < through {
+            let mut sources = sources();
+            sources.retain(|source| resolved.through < source.extent().0.last);
+            let deaths = self.find_deaths(&sources)?;
+            if !deaths.is_empty() {
+                Arc::make_mut(deleted).extend(deaths);
+            }
+            resolved.through = through;
+        }
+        Ok(deleted.clone())
+    }
+
+    /// The first death of each row that the sources hit, in order of row.
+    pub fn find_deaths(&self, sources: &[DeleteSource]) -> Result<Vec<Death>> {
+        let mut deaths = Vec::new();
+        let (mut index, mut timestamps) = (None, None);
+        for source in sources {
+            let (times, keys) = source.extent();
+            if times.last <= self.times.first || !keys.overlaps(&self.keys) {
+                continue;
+            }
+            let set = source.load()?;
+            let near = set.keys.span_within(&self.keys);
+            let (keys, deleted_at) = (set.keys.slice(near.clone()), &set.timestamps[near]);
+            if keys.len() == 0 || (index.is_none() && !self.may_contain(keys.iter())?) {
+                continue;
+            }
+            let index = match &index {
+                Some(index) => index,
+                None => index.insert(self.key_index()?),
+            };
+            // Where one timestamp can stand for every row's, the column stays unread.
+            let varies = times.first <= self.times.last && self.times.first < self.times.last;
+            if varies && timestamps.is_none() {
+                timestamps = Some(self.timestamps()?);
+            }
+            let written = |row| timestamps.as_ref().map_or(self.times.first.raw(), |all| all[row]);
+            join(&index.sorted, &keys, |positions, deletes| {
+                deaths.extend(positions.map(|at| index.row(at)).filter_map(|row| {
+                    let at = first_delete_after(written(row), &deleted_at[deletes.clone()])?;
+                    Some(Death { row: row as u32, at })
+                }));
+            });
+        }
+        deaths.sort();
+        deaths.dedup_by_key(|death| death.row);
+        Ok(deaths)
+    }
+
+    /// The deaths that `new` causes and `known` does not cause as early.
+    pub fn find_new_deaths(
+        &self,
+        new: &[DeleteSource],
+        known: &[DeleteSource],
+    ) -> Result<Vec<Death>> {
+        let mut deaths = self.find_deaths(new)?;
+        if !deaths.is_empty() {
+            let known = self.find_deaths(known)?;
+            deaths.retain(|death| {
+                let same_row = known.binary_search_by_key(&death.row, |known| known.row);
+                !same_row.is_ok_and(|at| known[at].at <= death.at)
+            });
+        }
+        Ok(deaths)
+    }
+
+    /// The rows whose key and timestamp recur neither further on in this chunk nor in a later one.
+    ///
+    /// No delete can tell two such twins apart, so all but the last must never be stored.
+    pub fn without_twins(&self, later: &[Arc<Self>]) -> Result<Mask> {
+        let index = self.key_index()?;
+        let mut twins = Vec::new();
+        let repeats = index.sorted.repeats();
+        if !repeats.is_empty() {
+            let timestamps = self.timestamps()?;
+            for run in repeats.chunk_by(|a, b| a + 1 == *b) {
+                let mut seen = HashSet::new();
+                let rows = (run[0]..=run[0] + run.len()).rev().map(|at| index.row(at));
+                twins.extend(rows.filter(|&row| !seen.insert(timestamps[row])));
+            }
+        }
+        for other in later {
+            let is_apart =
+                other.times.last < self.times.first || self.times.last < other.times.first;
+            if is_apart || !other.keys.overlaps(&self.keys) {
+                continue;
+            }
+            let (set, timestamps) = (other.rewrites()?, self.timestamps()?);
+            join(&index.sorted, &set.keys, |positions, others| {
+                let others = &set.timestamps[others];
+                let rows = positions.map(|at| index.row(at));
+                twins.extend(rows.filter(|&row| others.binary_search(&timestamps[row]).is_ok()));
+            });
+        }
+        Ok(Mask::All.without(self.rows, twins.into_iter().map(|row| row as u32)))
+    }
+}

@@ -1,0 +1,275 @@
+//! Keys: single ones, ranges, and whole columns.
+
+use std::ops::{Bound, Range};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringArray};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::Int64Type;
+
+use crate::error::{Error, Result};
+use crate::schema::Value;
+use crate::visibility::Mask;
+
+/// A key, borrowed. All keys of a collection have the same variant.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum KeyRef<'a> {
+    Int(i64),
+    Text(&'a str),
+}
+
+impl<'a> KeyRef<'a> {
+    pub fn of(value: &'a Value) -> Option<Self> {
+        match value {
+            Value::Int(key) => Some(Self::Int(*key)),
+            Value::String(key) => Some(Self::Text(key)),
+            _ => None,
+        }
+    }
+
+    pub fn to_key(self) -> Key {
+        match self {
+            Self::Int(key) => Key::Int(key),
+            Self::Text(key) => Key::Text(key.into()),
+        }
+    }
+
+    pub fn to_value(self) -> Value {
+        match self {
+            Self::Int(key) => key.into(),
+            Self::Text(key) => key.into(),
+        }
+    }
+
+    /// Runs `hash` on the bytes that Milvus hashes for this key.
+    pub fn with_bytes<T>(self, hash: impl FnOnce(&[u8]) -> T) -> T {
+        match self {
+            Self::Int(key) => hash(&key.to_le_bytes()),
+            Self::Text(key) => hash(key.as_bytes()),
+        }
+    }
+
+    /// The shard that Milvus gives this key.
+    pub fn shard(self, shards: u32) -> u32 {
+        const HASHED_TEXT_BYTES: usize = 100;
+        let hash = self.with_bytes(|mut bytes| match self {
+            // Reading from a slice cannot fail.
+            Self::Int(_) => murmur3::murmur3_32(&mut bytes, 0).unwrap_or(0) & 0x7FFF_FFFF,
+            Self::Text(_) => crc32fast::hash(&bytes[..bytes.len().min(HASHED_TEXT_BYTES)]),
+        });
+        hash.checked_rem(shards).unwrap_or(0)
+    }
+}
+
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum Key {
+    Int(i64),
+    Text(Arc<str>),
+}
+
+impl Key {
+    pub fn as_ref(&self) -> KeyRef<'_> {
+        match self {
+            Self::Int(key) => KeyRef::Int(*key),
+            Self::Text(key) => KeyRef::Text(key),
+        }
+    }
+}
+
+/// The least and the greatest of some keys.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct KeyRange {
+    pub min: Key,
+    pub max: Key,
+}
+
+impl KeyRange {
+    pub fn contains(&self, key: KeyRef<'_>) -> bool {
+        self.min.as_ref() <= key && key <= self.max.as_ref()
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.min <= other.max && other.min <= self.max
+    }
+}
+
+/// A column of keys.
+#[derive(Clone, Debug)]
+pub(crate) enum Keys {
+    Int(ScalarBuffer<i64>),
+    Text(StringArray),
+}
+
+/// Evaluates `$body` with `$at` bound to a closure from position to native key, so that the inner
+/// loops are compiled once for each key type.
+macro_rules! with_native_keys {
+    ($keys:expr, |$at:ident| $body:expr) => {
+        match $keys {
+            Keys::Int(keys) => {
+                let keys: &[i64] = keys;
+                let $at = |position: usize| keys[position];
+                $body
+            }
+            Keys::Text(keys) => {
+                let $at = |position: usize| keys.value(position);
+                $body
+            }
+        }
+    };
+}
+
+impl Keys {
+    pub fn new(column: &dyn Array) -> Result<Self> {
+        let ints = column.as_primitive_opt::<Int64Type>().map(|k| Self::Int(k.values().clone()));
+        (ints.or_else(|| column.as_string_opt().cloned().map(Self::Text)))
+            .filter(|_| column.null_count() == 0)
+            .ok_or_else(|| Error::corrupt("keys must be Int64 or strings, and never NULL"))
+    }
+
+    pub fn to_array(&self) -> ArrayRef {
+        match self {
+            Self::Int(keys) => Arc::new(Int64Array::new(keys.clone(), None)),
+            Self::Text(keys) => Arc::new(keys.clone()),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Int(keys) => keys.len(),
+            Self::Text(keys) => keys.len(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, position: usize) -> KeyRef<'_> {
+        match self {
+            Self::Int(keys) => KeyRef::Int(keys[position]),
+            Self::Text(keys) => KeyRef::Text(keys.value(position)),
+        }
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = KeyRef<'_>> {
+        (0..self.len()).map(|position| self.get(position))
+    }
+
+    pub fn slice(&self, span: Range<usize>) -> Self {
+        match self {
+            Self::Int(keys) => Self::Int(keys.slice(span.start, span.len())),
+            Self::Text(keys) => Self::Text(keys.slice(span.start, span.len())),
+        }
+    }
+
+    pub fn take(&self, positions: impl Iterator<Item = u32>) -> Self {
+        match self {
+            Self::Int(keys) => Self::Int(positions.map(|at| keys[at as usize]).collect()),
+            Self::Text(keys) => {
+                let taken: Vec<_> = positions.map(|at| keys.value(at as usize)).collect();
+                Self::Text(StringArray::from_iter_values(taken))
+            }
+        }
+    }
+
+    pub fn in_shard(&self, shard: u32, shards: u32) -> Mask {
+        Mask::collect(self.len(), |position| self.get(position).shard(shards) == shard)
+    }
+
+    pub fn is_sorted(&self) -> bool {
+        with_native_keys!(self, |at| (0..self.len()).map(at).is_sorted())
+    }
+
+    /// The positions in order of key; equal keys keep their order.
+    pub fn sort_order(&self) -> Vec<u32> {
+        with_native_keys!(self, |at| {
+            let mut entries: Vec<_> = (0..self.len()).map(at).zip(0u32..).collect();
+            entries.sort_by_key(|entry| entry.0);
+            entries.iter().map(|entry| entry.1).collect()
+        })
+    }
+
+    /// In sorted keys, each position whose key the next one repeats.
+    pub fn repeats(&self) -> Vec<usize> {
+        with_native_keys!(self, |at| {
+            (0..self.len().saturating_sub(1)).filter(|&i| at(i) == at(i + 1)).collect()
+        })
+    }
+
+    /// The range of the keys, and whether they are sorted. `None` if there are none.
+    pub fn survey(&self) -> Option<(KeyRange, bool)> {
+        let last = self.len().checked_sub(1)?;
+        let is_sorted = self.is_sorted();
+        let (min, max) = match is_sorted {
+            true => (self.get(0), self.get(last)),
+            false => (self.iter().min()?, self.iter().max()?),
+        };
+        Some((KeyRange { min: min.to_key(), max: max.to_key() }, is_sorted))
+    }
+
+    /// In sorted keys, the positions between two bounds.
+    pub fn span(&self, low: Bound<KeyRef<'_>>, high: Bound<KeyRef<'_>>) -> Range<usize> {
+        let start = partition_point(0..self.len(), |at| is_below(self.get(at), low));
+        start..gallop(start..self.len(), |at| !is_above(self.get(at), high))
+    }
+
+    /// In sorted keys, the positions of one key.
+    pub fn span_of(&self, key: KeyRef<'_>) -> Range<usize> {
+        self.span(Bound::Included(key), Bound::Included(key))
+    }
+
+    /// In sorted keys, the positions within a range.
+    pub fn span_within(&self, range: &KeyRange) -> Range<usize> {
+        self.span(Bound::Included(range.min.as_ref()), Bound::Included(range.max.as_ref()))
+    }
+}
+
+pub(crate) fn is_below(key: KeyRef<'_>, low: Bound<KeyRef<'_>>) -> bool {
+    match low {
+        Bound::Included(low) => key < low,
+        Bound::Excluded(low) => key <= low,
+        Bound::Unbounded => false,
+    }
+}
+
+pub(crate) fn is_above(key: KeyRef<'_>, high: Bound<KeyRef<'_>>) -> bool {
+    match high {
+        Bound::Included(high) => key > high,
+        Bound::Excluded(high) => key >= high,
+        Bound::Unbounded => false,
+    }
+}
+
+/// The first position in a span that fails a test which holds for a prefix of it.
+#[inline]
+pub(super) fn partition_point(span: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
+    let Range { mut start, mut end } = span;
+    while start < end {
+        let middle = start.midpoint(end);
+        (start, end) = if holds(middle) { (middle + 1, end) } else { (start, middle) };
+    }
+    start
+}
+
+/// As [`partition_point`], but quick when the answer lies near the start.
+#[inline]
+pub(super) fn gallop(span: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
+    let (mut start, mut step) = (span.start, 1);
+    while start + step <= span.end && holds(start + step - 1) {
+        start += step;
+        step *= 2;
+    }
+    partition_point(start..span.end.min(start + step - 1), holds)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shards_follow_milvus_hashes() {
+        let hash = |key: KeyRef<'_>| key.shard(u32::MAX);
+        assert_eq!(hash(KeyRef::Int(0)), 1_669_671_676);
+        assert_eq!(hash(KeyRef::Int(1)), 1_392_991_556);
+        assert_eq!(hash(KeyRef::Int(-1)), 1_651_860_712);
+        assert_eq!(hash(KeyRef::Text("abc")), 891_568_578);
+        assert_eq!(hash(KeyRef::Text(&"x".repeat(100))), hash(KeyRef::Text(&"x".repeat(150))));
+    }
+}

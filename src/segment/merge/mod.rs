@@ -1,0 +1,292 @@
+//! A streaming k-way merge of chunks by key. Flush, compaction and ordered scans all run on it.
+//!
+//! The order is decided from keys alone; the result is a list of [`Piece`]s, whose columns the
+//! caller gathers in parallel. A chunk is loaded when the merge reaches its least key and let go
+//! after its greatest, so memory follows how many chunks overlap, not how many there are.
+
+mod cursor;
+mod piece;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use cursor::Cursor;
+pub(crate) use piece::Piece;
+use piece::{Pick, Source};
+
+use super::{Chunk, ChunkLimits, Key};
+use crate::error::Result;
+use crate::schema::Field;
+use crate::visibility::{Death, Mask, Rows};
+
+/// The rows of a chunk to merge, and the deaths among them to carry along, in order of row.
+pub(crate) struct Selection {
+    pub rows: Mask,
+    pub deaths: Vec<Death>,
+}
+
+impl From<Mask> for Selection {
+    fn from(rows: Mask) -> Self {
+        Self { rows, deaths: Vec::new() }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct MergeLimits {
+    pub chunk: ChunkLimits,
+    /// The heap for chunks loaded early, and again for spent ones whose rows await gathering.
+    pub slack_bytes: u64,
+    /// How many pieces to return at a time.
+    pub batch: usize,
+    pub files_are_mapped: bool,
+    /// Whether the columns read are kept for other reads.
+    pub fills_cache: bool,
+}
+
+impl MergeLimits {
+    /// Of the budget, an eighth each goes to the two kinds of slack and to pieces being written.
+    pub fn within(memory_budget: u64, chunk: ChunkLimits, files_are_mapped: bool) -> Self {
+        let slack_bytes = memory_budget / 8;
+        let at_once = (slack_bytes / chunk.bytes).max(1) as usize;
+        // Only a piece that a thread is working on takes memory.
+        let threads = rayon::current_num_threads();
+        let batch = if threads <= at_once { 3 * threads } else { at_once };
+        Self { chunk, slack_bytes, batch, files_are_mapped, fills_cache: false }
+    }
+}
+
+type Select<'a> = Box<dyn Fn(usize) -> Result<Selection> + Send + Sync + 'a>;
+
+struct Input {
+    /// What `select` knows it by.
+    position: usize,
+    chunk: Arc<Chunk>,
+    may_stay_whole: bool,
+}
+
+enum Loaded {
+    Whole(Piece),
+    Rows(Source, Cursor),
+}
+
+pub(crate) struct Merge<'a> {
+    fields: Vec<Field>,
+    select: Select<'a>,
+    limits: MergeLimits,
+    /// The stages that inputs pass through, each in order of least key.
+    waiting: VecDeque<Input>,
+    loaded: VecDeque<(Key, Loaded)>,
+    cursors: Vec<Cursor>,
+    /// What `cursors` and `picks` refer to.
+    sources: Vec<Arc<Source>>,
+    /// Merged rows that do not fill a piece yet.
+    picks: Vec<Pick>,
+    ready: Vec<Piece>,
+}
+
+impl<'a> Merge<'a> {
+    /// `select` is called once for each chunk, with its position, on any thread.
+    pub fn new(
+        chunks: Vec<Arc<Chunk>>,
+        fields: Vec<Field>,
+        limits: MergeLimits,
+        select: impl Fn(usize) -> Result<Selection> + Send + Sync + 'a,
+    ) -> Self {
+        let input = |(position, chunk)| Input { position, chunk, may_stay_whole: false };
+        let mut inputs: Vec<_> = chunks.into_iter().enumerate().map(input).collect();
+        inputs.sort_by(|a, b| a.chunk.keys.min.cmp(&b.chunk.keys.min));
+        mark_standalone(&mut inputs, limits.chunk);
+        Self {
+            fields,
+            select: Box::new(select),
+            limits,
+            waiting: inputs.into(),
+            loaded: VecDeque::new(),
+            cursors: Vec::new(),
+            sources: Vec::new(),
+            picks: Vec::new(),
+            ready: Vec::new(),
+        }
+    }
+
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    /// The next few pieces in order of key; none at the end.
+    pub fn next_pieces(&mut self) -> Result<Vec<Piece>> {
+        self.release_spent_sources()?;
+        while self.ready.len() < self.limits.batch {
+            if self.spent_bytes() > self.limits.slack_bytes {
+                if !self.ready.is_empty() {
+                    break;
+                }
+                self.release_spent_sources()?;
+            }
+            let next_key = (self.loaded.front().map(|(key, _)| key))
+                .or(self.waiting.front().map(|input| &input.chunk.keys.min));
+            match (self.window_end(), next_key) {
+                (None, None) => {
+                    self.cut(true);
+                    break;
+                }
+                // Every row up to `end` is under a cursor: nothing that starts by then is left.
+                (Some(end), next_key) if next_key.is_none_or(|next| end < *next) => {
+                    cursor::advance(&mut self.cursors, end.as_ref(), &mut self.picks);
+                    self.cursors.retain(|cursor| !cursor.is_done());
+                    self.cut(false);
+                }
+                _ => self.admit_next()?,
+            }
+        }
+        Ok(std::mem::take(&mut self.ready))
+    }
+
+    /// A key by which the cursors together pass about a chunk of rows at most.
+    fn window_end(&self) -> Option<Key> {
+        const LEAST_STEP: usize = 64;
+        let widest = self.cursors.iter().map(|c| self.sources[c.source].row_bytes).max()?;
+        let window = self.limits.chunk.rows.min((self.limits.chunk.bytes / widest) as usize);
+        let step = (window / self.cursors.len()).max(LEAST_STEP);
+        self.cursors.iter().map(|cursor| cursor.key_ahead(step)).min().map(|key| key.to_key())
+    }
+
+    fn admit_next(&mut self) -> Result<()> {
+        match self.loaded.pop_front() {
+            None => return self.load_some(),
+            Some((_, Loaded::Whole(piece))) => {
+                self.cut(true);
+                self.ready.push(piece);
+            }
+            Some((_, Loaded::Rows(source, mut cursor))) => {
+                cursor.source = self.sources.len();
+                self.sources.push(Arc::new(source));
+                self.cursors.push(cursor);
+            }
+        }
+        Ok(())
+    }
+
+    /// Loads the next input, and as many after it as the slack allows, in parallel.
+    fn load_some(&mut self) -> Result<()> {
+        let mut bytes = 0;
+        let within_slack = self.waiting.iter().take(self.limits.batch).take_while(|input| {
+            bytes += input.chunk.heap_bytes(self.limits.files_are_mapped);
+            bytes <= self.limits.slack_bytes
+        });
+        let count = within_slack.count().max(1);
+        let inputs: Vec<_> = self.waiting.drain(..count).collect();
+        let load = |input: &Input| Ok(self.load(input)?.map(|l| (input.chunk.keys.min.clone(), l)));
+        let loaded: Vec<_> = inputs.par_iter().map(load).collect::<Result<_>>()?;
+        self.loaded.extend(loaded.into_iter().flatten());
+        Ok(())
+    }
+
+    fn load(&self, Input { position, chunk, may_stay_whole }: &Input) -> Result<Option<Loaded>> {
+        let Selection { rows, deaths } = (self.select)(*position)?;
+        let selected = match rows.simplified() {
+            Mask::None => return Ok(None),
+            Mask::All if *may_stay_whole => {
+                return Ok(Some(Loaded::Whole(Piece::whole(chunk.clone(), deaths))));
+            }
+            some => some.into_bits(chunk.rows),
+        };
+        let index = chunk.key_index()?;
+        let cursor = match index.order() {
+            None => {
+                let mut rows = Vec::with_capacity(selected.count_set_bits());
+                rows.extend(selected.set_indices_u32());
+                Cursor::new(index.sorted.take(rows.iter().copied()), rows)
+            }
+            Some(order) => {
+                let is_selected = |(_, row): &(u32, u32)| selected.value(*row as usize);
+                let (positions, rows): (Vec<_>, _) =
+                    (0..).zip(order.iter().copied()).filter(is_selected).unzip();
+                Cursor::new(index.sorted.take(positions.into_iter()), rows)
+            }
+        };
+        let columns = self.fields.par_iter().map(|field| match self.limits.fills_cache {
+            true => chunk.column(field),
+            false => chunk.column_once(field),
+        });
+        let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
+        let source =
+            Source::new(columns.collect::<Result<_>>()?, chunk.rows, deaths, Some(heap_bytes));
+        Ok(Some(Loaded::Rows(source, cursor)))
+    }
+
+    /// Turns picks into pieces: those that fill one, or all.
+    fn cut(&mut self, all: bool) {
+        let row_bytes: Vec<u64> = self.sources.iter().map(|source| source.row_bytes).collect();
+        let most_bytes = self.picks.len() as u64 * row_bytes.iter().max().unwrap_or(&0);
+        if !all && self.limits.chunk.allow(self.picks.len(), most_bytes) {
+            return;
+        }
+        let sources: Arc<[_]> = self.sources.as_slice().into();
+        let mut rest = &self.picks[..];
+        while !rest.is_empty() {
+            let (mut rows, mut bytes) = (0, 0);
+            for &(source, _) in rest {
+                if rows > 0 && !self.limits.chunk.allow(rows + 1, bytes + row_bytes[source]) {
+                    break;
+                }
+                (rows, bytes) = (rows + 1, bytes + row_bytes[source]);
+            }
+            if rows == rest.len() && !all {
+                break;
+            }
+            self.ready.push(Piece::picked(sources.clone(), rest[..rows].to_vec(), bytes));
+            rest = &rest[rows..];
+        }
+        self.picks.drain(..self.picks.len() - rest.len());
+    }
+
+    /// The heap of sources that no cursor is in any more.
+    fn spent_bytes(&self) -> u64 {
+        // Counts what mapped sources hold too: an entry in the process's limited table of maps.
+        const LEAST_BYTES: u64 = 64 << 10;
+        let weight = |source: &Arc<Source>| source.heap_bytes.max(LEAST_BYTES);
+        let in_use: u64 = self.cursors.iter().map(|c| weight(&self.sources[c.source])).sum();
+        let is_remainder = self.sources.len() <= self.cursors.len() + 1;
+        if is_remainder { 0 } else { self.sources.iter().map(weight).sum::<u64>() - in_use }
+    }
+
+    /// Once spent sources outgrow the slack, copies out the picks that still need them.
+    fn release_spent_sources(&mut self) -> Result<()> {
+        if self.spent_bytes() <= self.limits.slack_bytes {
+            return Ok(());
+        }
+        let old: Arc<[_]> = std::mem::take(&mut self.sources).into();
+        for cursor in &mut self.cursors {
+            self.sources.push(old[cursor.source].clone());
+            cursor.source = self.sources.len() - 1;
+        }
+        if !self.picks.is_empty() {
+            let rest = Piece::picked(old, std::mem::take(&mut self.picks), 0);
+            let source = Source::new(rest.columns(&self.fields)?, rest.rows, rest.deaths(), None);
+            self.picks.extend((0..rest.rows).map(|row| (self.sources.len(), row)));
+            self.sources.push(Arc::new(source));
+        }
+        Ok(())
+    }
+}
+
+/// Marks the chunks that would come out as they are if they lose no row: sorted, overlapping no
+/// other, and not so small that they should be joined with their neighbours.
+fn mark_standalone(inputs: &mut [Input], limits: ChunkLimits) {
+    let mut reach: Option<Key> = None;
+    let mut follows_standalone = true;
+    for at in 0..inputs.len() {
+        let (chunk, next) = (inputs[at].chunk.clone(), inputs.get(at + 1));
+        let is_alone = reach.as_ref().is_none_or(|reach| *reach < chunk.keys.min)
+            && next.is_none_or(|next| chunk.keys.max < next.chunk.keys.min);
+        let is_large = !limits.allow(chunk.rows * 2, chunk.memory_bytes * 2);
+        let is_tail = next.is_none() && follows_standalone;
+        let fits = chunk.rows == 1 || limits.allow(chunk.rows, chunk.memory_bytes);
+        follows_standalone = chunk.is_sorted && is_alone && fits && (is_large || is_tail);
+        inputs[at].may_stay_whole = follows_standalone;
+        reach = reach.max(Some(chunk.keys.max.clone()));
+    }
+}

@@ -1,0 +1,110 @@
+//! The output of a merge: which rows make up each chunk, with the columns still to be gathered.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef};
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::schema::Field;
+use crate::segment::Chunk;
+use crate::segment::columns::{column_bytes, gather};
+use crate::visibility::Death;
+
+/// A position in a list of sources, and a row of that source.
+pub(super) type Pick = (usize, usize);
+
+/// The loaded columns of one chunk, in the order of the merge's fields.
+pub(super) struct Source {
+    pub columns: Vec<ArrayRef>,
+    /// In order of row.
+    pub deaths: Vec<Death>,
+    pub heap_bytes: u64,
+    /// The mean, rounded up.
+    pub row_bytes: u64,
+}
+
+impl Source {
+    pub fn new(
+        columns: Vec<ArrayRef>,
+        rows: usize,
+        deaths: Vec<Death>,
+        heap_bytes: Option<u64>,
+    ) -> Self {
+        let bytes = columns.iter().map(|column| column_bytes(column) as u64).sum::<u64>();
+        let row_bytes = bytes.div_ceil(rows as u64).max(1);
+        Self { columns, deaths, heap_bytes: heap_bytes.unwrap_or(bytes), row_bytes }
+    }
+}
+
+/// One chunk's worth of merged rows; never empty.
+pub(crate) struct Piece {
+    pub rows: usize,
+    pub memory_bytes: u64,
+    form: Form,
+}
+
+enum Form {
+    Whole(Arc<Chunk>, Vec<Death>),
+    Picked(Arc<[Arc<Source>]>, Vec<Pick>),
+}
+
+impl Piece {
+    /// A chunk as it is, with the deaths to record beside it.
+    pub fn whole(chunk: Arc<Chunk>, deaths: Vec<Death>) -> Self {
+        Self {
+            rows: chunk.rows,
+            memory_bytes: chunk.memory_bytes,
+            form: Form::Whole(chunk, deaths),
+        }
+    }
+
+    pub(super) fn picked(sources: Arc<[Arc<Source>]>, picks: Vec<Pick>, memory_bytes: u64) -> Self {
+        Self { rows: picks.len(), memory_bytes, form: Form::Picked(sources, picks) }
+    }
+
+    /// The input that this piece is all of, unchanged.
+    pub fn unchanged(&self) -> Option<&Chunk> {
+        match &self.form {
+            Form::Whole(chunk, _) => Some(chunk),
+            Form::Picked(..) => None,
+        }
+    }
+
+    /// The column of the field that is at `position` among the merge's fields.
+    pub fn column(&self, position: usize, field: &Field) -> Result<ArrayRef> {
+        match &self.form {
+            Form::Whole(chunk, _) => chunk.column_once(field),
+            Form::Picked(sources, picks) => {
+                let columns: Vec<&dyn Array> =
+                    sources.iter().map(|s| &*s.columns[position]).collect();
+                gather(&columns, picks)
+            }
+        }
+    }
+
+    pub fn columns(&self, fields: &[Field]) -> Result<Vec<ArrayRef>> {
+        fields
+            .par_iter()
+            .enumerate()
+            .map(|(position, field)| self.column(position, field))
+            .collect()
+    }
+
+    /// The deaths that its rows carry, in order of row.
+    pub fn deaths(&self) -> Vec<Death> {
+        let (sources, picks) = match &self.form {
+            Form::Whole(_, deaths) => return deaths.clone(),
+            Form::Picked(sources, _) if sources.iter().all(|s| s.deaths.is_empty()) => {
+                return vec![];
+            }
+            Form::Picked(sources, picks) => (sources, picks),
+        };
+        let carried = |(&(source, old_row), row): (&Pick, u32)| {
+            let deaths = &sources[source].deaths;
+            let at = deaths.binary_search_by_key(&old_row, |death| death.row as usize).ok()?;
+            Some(Death { row, at: deaths[at].at })
+        };
+        picks.iter().zip(0..).filter_map(carried).collect()
+    }
+}

@@ -1,0 +1,35 @@
+//! Segments: their metadata, and writing them.
+//!
+//! A [`Collection`](crate::Collection) manages segments by itself. An engine with a catalogue of
+//! its own can use [`SegmentWriter`], keep each [`SegmentInfo`], read them through
+//! [`Snapshot::of_segments`](crate::Snapshot::of_segments), and compact them with
+//! [`compaction`](crate::compaction).
+
+mod chunk;
+pub(crate) mod columns;
+mod deletes;
+mod growing;
+mod info;
+mod join;
+pub(crate) mod keys;
+mod memory;
+mod merge;
+mod percentiles;
+pub(crate) mod proto;
+mod sealed;
+mod store;
+mod write;
+
+pub(crate) use chunk::Chunk;
+pub(crate) use deletes::{DeleteSet, DeleteSource};
+pub(crate) use growing::{ChunkList, Growing, drop_twins};
+pub(crate) use info::{ALL_PARTITIONS, ChunkInfo, DeltaInfo, Percentiles};
+pub use info::{Level, LogInfo, LogKind, SegmentInfo, State};
+pub(crate) use keys::{Key, KeyRange, KeyRef, Keys};
+pub(crate) use memory::{ChunkLimits, Columns, same_timestamp};
+pub(crate) use merge::{Merge, MergeLimits, Piece, Selection};
+pub(crate) use percentiles::{compute_percentiles, percentile_field};
+pub(crate) use sealed::{Segment, check_fit};
+pub(crate) use store::Store;
+pub(crate) use write::{Output, RowWriter, record_deaths, write_level_zero};
+pub use write::{SegmentAddress, SegmentWriter};

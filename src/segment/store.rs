@@ -1,0 +1,159 @@
+//! Checked reads of sealed files, and the bounded cache of what they decode to.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quick_cache::sync::Cache;
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync::DefaultLifecycle};
+
+use super::info::FileInfo;
+use crate::error::{Error, ErrorKind, Result};
+use crate::schema::{Field, FieldId};
+use crate::storage::Storage;
+
+/// An entry can hold a map, and Linux allows a process 65,530 of those.
+const MAX_CACHE_ENTRIES: u64 = 16_384;
+
+/// What is cached of one log id of one segment.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub(super) enum Part {
+    Column(FieldId),
+    KeyIndex,
+    Bloom,
+    Rewrites,
+    DeltaLog,
+}
+
+/// A segment id, a log id and a part. Ids are never reused, so no entry goes stale.
+pub(super) type CacheKey = (i64, i64, Part);
+
+#[derive(Clone)]
+struct Entry {
+    value: Arc<dyn Any + Send + Sync>,
+    weight: u64,
+}
+
+#[derive(Clone)]
+struct ByWeight;
+
+impl Weighter<CacheKey, Entry> for ByWeight {
+    fn weight(&self, _: &CacheKey, entry: &Entry) -> u64 {
+        entry.weight
+    }
+}
+
+/// The sealed files of one collection.
+pub(crate) struct Store {
+    pub storage: Arc<dyn Storage>,
+    pub key: Field,
+    /// Empty, or a scratch folder with its slash.
+    prefix: String,
+    cache: Option<Cache<CacheKey, Entry, ByWeight>>,
+    least_weight: u64,
+}
+
+/// The checked content of a file.
+pub(super) struct Content {
+    pub bytes: Bytes,
+    pub is_mapped: bool,
+}
+
+impl Store {
+    pub fn new(storage: Arc<dyn Storage>, key: &Field, cache_bytes: u64) -> Arc<Self> {
+        // One shard, because an entry heavier than its shard's share is never admitted.
+        let mut options = OptionsBuilder::new();
+        options.shards(1).estimated_items_capacity(1024).weight_capacity(cache_bytes);
+        let cache = options.build().ok().map(|options| {
+            let hasher = DefaultHashBuilder::default();
+            Cache::with_options(options, ByWeight, hasher, DefaultLifecycle::default())
+        });
+        let least_weight = cache_bytes / MAX_CACHE_ENTRIES + 1;
+        Arc::new(Self { storage, key: key.clone(), prefix: String::new(), cache, least_weight })
+    }
+
+    /// An uncached store for segments that live only as long as a job.
+    pub fn scratch(&self, folder: &str) -> Arc<Self> {
+        let (storage, key) = (self.storage.clone(), self.key.clone());
+        Arc::new(Self { storage, key, prefix: format!("{folder}/"), cache: None, least_weight: 0 })
+    }
+
+    pub fn is_scratch(&self) -> bool {
+        !self.prefix.is_empty()
+    }
+
+    /// The path in the storage of a path in the layout.
+    pub fn locate(&self, path: &str) -> String {
+        format!("{}{path}", self.prefix)
+    }
+
+    /// Checks a file against its metadata and decodes it. Any error names the file.
+    pub(super) fn load<T>(
+        &self,
+        path: &str,
+        expected: FileInfo,
+        map: bool,
+        decode: impl FnOnce(Content) -> Result<T>,
+    ) -> Result<T> {
+        let path = self.locate(path);
+        let load = || {
+            let mapped = if map { self.storage.map(&path)? } else { None };
+            let is_mapped = mapped.is_some();
+            let bytes = mapped.map_or_else(|| self.storage.read(&path), Ok)?;
+            check(&bytes, expected)?;
+            decode(Content { bytes, is_mapped })
+        };
+        load().map_err(|error| {
+            let error = match error.kind() {
+                ErrorKind::NotFound => Error::corrupt("the file is missing"),
+                ErrorKind::InvalidInput => error.with_kind(ErrorKind::Corrupt),
+                _ => error,
+            };
+            error.in_file(self.storage.describe(&path))
+        })
+    }
+
+    pub(super) fn peek<T: Any + Send + Sync>(&self, key: CacheKey) -> Option<Arc<T>> {
+        self.cache.as_ref()?.get(&key)?.value.downcast().ok()
+    }
+
+    /// The cached value, or the one that `make` returns along with its bytes of heap.
+    pub(super) fn cached<T: Any + Send + Sync>(
+        &self,
+        key: CacheKey,
+        make: impl FnOnce() -> Result<(T, usize)>,
+    ) -> Result<Arc<T>> {
+        if let Some(value) = self.peek(key) {
+            return Ok(value);
+        }
+        let (value, heap_bytes) = make()?;
+        let value = Arc::new(value);
+        if let Some(cache) = &self.cache {
+            let weight = self.least_weight.max(heap_bytes as u64);
+            cache.insert(key, Entry { value: value.clone(), weight });
+        }
+        Ok(value)
+    }
+
+    /// Drops what is cached of segments that are gone. A map would keep their disk space in use.
+    pub fn retain_segments(&self, is_live: impl Fn(i64) -> bool) {
+        if let Some(cache) = &self.cache {
+            cache.retain(|&(segment, ..), _| is_live(segment));
+        }
+    }
+}
+
+fn check(bytes: &[u8], expected: FileInfo) -> Result<()> {
+    if bytes.len() as u64 != expected.size {
+        let message = format!("the file has {} bytes, but had {}", bytes.len(), expected.size);
+        return Err(Error::corrupt(message).at_offset(bytes.len().min(expected.size as usize)));
+    }
+    match crc32fast::hash(bytes) {
+        crc32 if crc32 == expected.crc32 => Ok(()),
+        crc32 => Err(Error::corrupt(format!(
+            "the file fails its checksum: its CRC-32 is {crc32:08x}, but was {:08x}",
+            expected.crc32
+        ))
+        .at_offset(0)),
+    }
+}

@@ -1,0 +1,153 @@
+//! Writing one chunk: an insert log for each field, and a stats log.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array};
+use rayon::prelude::*;
+
+use super::Output;
+use crate::binlog::{self, Encoded, KeyStats, LogOrigin};
+use crate::error::{Error, Result};
+use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
+use crate::segment::chunk::Sealed;
+use crate::segment::columns::{column_bytes, timestamps_of};
+use crate::segment::info::{ChunkInfo, ColumnInfo, FileInfo};
+use crate::segment::{Chunk, DeleteSet, KeyRange, Keys, Piece};
+use crate::storage::layout::Address;
+use crate::time::TimeRange;
+
+/// Where a piece goes.
+#[derive(Clone, Copy)]
+pub(super) struct Slot {
+    pub address: Address,
+    pub log_id: i64,
+    pub first_row: u64,
+}
+
+pub(super) struct WrittenChunk {
+    pub info: ChunkInfo,
+    pub deletes: Option<DeleteSet>,
+    /// The column that the percentiles are of, if it passed through memory.
+    pub expiry_column: Option<ArrayRef>,
+}
+
+struct ChunkWriter<'a> {
+    output: &'a Output,
+    piece: &'a Piece,
+    slot: Slot,
+    origin: LogOrigin,
+    /// The files to copy, if the piece is a sealed chunk unchanged.
+    original: Option<&'a Sealed>,
+}
+
+/// `fields` are those of [`Output::fields`].
+pub(super) fn write_chunk(
+    output: &Output,
+    fields: &[Field],
+    percentile_field: Option<&Field>,
+    piece: &Piece,
+    slot: Slot,
+) -> Result<WrittenChunk> {
+    let load = |position: usize| piece.column(position, &fields[position]);
+    let (times, timestamps) = match piece.unchanged() {
+        Some(chunk) => (chunk.times, None),
+        None => {
+            let column = load(fields.len() - 1)?;
+            (TimeRange::of(&timestamps_of(&column)), Some(column))
+        }
+    };
+    let original = piece.unchanged().and_then(Chunk::as_sealed);
+    let origin = output.origin(slot.address, times);
+    let writer = ChunkWriter { output, piece, slot, origin, original };
+
+    let key_position = output.schema.key_position();
+    let deaths = piece.deaths();
+    let keys =
+        (original.is_none() || !deaths.is_empty()).then(|| load(key_position)).transpose()?;
+    let write_field = |(position, field): (usize, &Field)| {
+        if let Some(copied) = writer.copy_column(field)? {
+            return Ok((copied, None));
+        }
+        let at_hand = match field.id() {
+            TIMESTAMP_FIELD => timestamps.clone(),
+            _ => keys.clone().filter(|_| position == key_position),
+        };
+        let column = at_hand.map_or_else(|| load(position), Ok)?;
+        let info = writer.encode_column(field, &column)?;
+        let is_expiry = percentile_field.is_some_and(|wanted| wanted.id() == field.id());
+        Ok((info, is_expiry.then_some(column)))
+    };
+    let (written, rest) = rayon::join(
+        || fields.par_iter().enumerate().map(write_field).collect::<Result<Vec<_>>>(),
+        || Ok::<_, Error>((writer.write_row_ids()?, writer.write_stats(keys.as_ref())?)),
+    );
+    let (mut columns, expiry_columns): (Vec<_>, Vec<_>) = written?.into_iter().unzip();
+    let (row_ids, (key_range, is_sorted, stats)) = rest?;
+    columns.push(row_ids);
+    columns.sort_by_key(|column| column.field);
+
+    let dead_keys = keys.filter(|_| !deaths.is_empty()).map(|keys| Keys::new(&keys)).transpose()?;
+    let (log_id, rows) = (slot.log_id, piece.rows);
+    Ok(WrittenChunk {
+        info: ChunkInfo { log_id, rows, times, keys: key_range, is_sorted, columns, stats },
+        deletes: dead_keys.map(|keys| DeleteSet::of_deaths(&keys, &deaths)),
+        expiry_column: expiry_columns.into_iter().flatten().next(),
+    })
+}
+
+impl ChunkWriter<'_> {
+    fn put_column(&self, field: &Field, encoded: &Encoded) -> Result<FileInfo> {
+        let path = self.slot.address.insert_log(field.id(), self.slot.log_id);
+        self.output.put(&path, &encoded.parts, encoded.crc32)
+    }
+
+    fn encode_column(&self, field: &Field, column: &ArrayRef) -> Result<ColumnInfo> {
+        let encoded = binlog::encode_insert(&self.origin, field, column)?;
+        let is_system = [ROW_ID_FIELD, TIMESTAMP_FIELD].contains(&field.id());
+        Ok(ColumnInfo {
+            field: field.id(),
+            file: self.put_column(field, &encoded)?,
+            memory_bytes: column_bytes(column) as u64,
+            borrowable: encoded.borrowable,
+            bounds: if is_system {
+                Bounds::default()
+            } else {
+                Bounds::of(column, field.data_type())
+            },
+        })
+    }
+
+    /// Puts the original's payload under a descriptor that names the new segment.
+    fn copy_column(&self, field: &Field) -> Result<Option<ColumnInfo>> {
+        let Some(Sealed { store, address, info }) = self.original else { return Ok(None) };
+        let Some(column) = info.column(field.id()) else { return Ok(None) };
+        let path = address.insert_log(field.id(), info.log_id);
+        let encoded = store.load(&path, column.file, true, |content| {
+            binlog::rewrap_insert(&content.bytes, &self.origin)
+        })?;
+        Ok(Some(ColumnInfo { file: self.put_column(field, &encoded)?, ..column.clone() }))
+    }
+
+    /// Milvus needs the column, and nothing here reads it. Counting up from the segment id makes
+    /// it unique, and all but free to store.
+    fn write_row_ids(&self) -> Result<ColumnInfo> {
+        let first = (self.slot.address.segment << 32).wrapping_add_unsigned(self.slot.first_row);
+        let ids = (0..self.piece.rows as i64).map(|row| first.wrapping_add(row) & i64::MAX);
+        let column: ArrayRef = Arc::new(Int64Array::from_iter_values(ids));
+        self.encode_column(&Field::row_id(), &column)
+    }
+
+    fn write_stats(&self, keys: Option<&ArrayRef>) -> Result<(KeyRange, bool, FileInfo)> {
+        let key_field = self.output.schema.key().id();
+        let path = self.slot.address.stats_log(key_field, self.slot.log_id);
+        if let Some(original @ Sealed { info, .. }) = self.original {
+            let file = self.output.put(&path, &[original.load_stats(Ok)?], info.stats.crc32)?;
+            return Ok((info.keys.clone(), info.is_sorted, file));
+        }
+        let no_keys = || Error::invalid("a chunk needs at least one row");
+        let keys = keys.ok_or_else(no_keys)?;
+        let (range, is_sorted) = Keys::new(keys)?.survey().ok_or_else(no_keys)?;
+        let encoded = KeyStats::build(key_field, keys)?.encode();
+        Ok((range, is_sorted, self.output.put(&path, &encoded.parts, encoded.crc32)?))
+    }
+}

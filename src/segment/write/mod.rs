@@ -1,0 +1,80 @@
+//! Writing segments: rows, deletes, and the description of each.
+
+mod chunk;
+mod deltas;
+mod rows;
+mod standalone;
+
+use std::sync::Arc;
+
+pub(crate) use deltas::{DeltaWriter, record_deaths, write_level_zero};
+pub(crate) use rows::RowWriter;
+pub use standalone::{SegmentAddress, SegmentWriter};
+
+use super::info::FileInfo;
+use super::proto::{DescriptionMessage, SegmentMessage};
+use super::{ChunkLimits, SegmentInfo, Store};
+use crate::binlog::LogOrigin;
+use crate::envelope;
+use crate::error::Result;
+use crate::schema::proto::SchemaMessage;
+use crate::schema::{Field, Schema};
+use crate::storage::layout::Address;
+use crate::storage::{Bytes, Syncer};
+use crate::time::{TimeRange, Timestamp};
+
+/// Where one job's files go, and what they have in common.
+pub(crate) struct Output {
+    pub store: Arc<Store>,
+    pub schema: Schema,
+    pub limits: ChunkLimits,
+    /// Stands in the event headers.
+    written_at: Timestamp,
+    syncer: Syncer,
+}
+
+impl Output {
+    pub fn new(
+        store: Arc<Store>,
+        schema: &Schema,
+        limits: ChunkLimits,
+        now: Timestamp,
+    ) -> Arc<Self> {
+        let syncer = Syncer::new(store.storage.clone());
+        Arc::new(Self { store, schema: schema.clone(), limits, written_at: now, syncer })
+    }
+
+    /// The fields that a merge must load for a [`RowWriter`]: the schema's, then the Timestamp.
+    pub fn fields(&self) -> Vec<Field> {
+        self.schema.fields().iter().cloned().chain([Field::timestamp()]).collect()
+    }
+
+    /// Has each new segment describe itself, and makes everything written so far durable.
+    pub fn finish<'a>(&self, new: impl Iterator<Item = &'a SegmentInfo> + Clone) -> Result<()> {
+        let mut description = DescriptionMessage {
+            schema: Some(SchemaMessage::new(&self.schema)),
+            segment: None,
+            siblings: new.clone().map(SegmentInfo::id).collect(),
+        };
+        for info in new {
+            description.segment = Some(SegmentMessage::new(info));
+            let bytes = envelope::seal(envelope::DESCRIPTION, &description);
+            self.put(&info.address.description(), &[bytes.into()], 0)?;
+        }
+        self.syncer.wait()
+    }
+
+    fn put(&self, path: &str, parts: &[Bytes], crc32: u32) -> Result<FileInfo> {
+        let path = self.store.locate(path);
+        self.store.storage.write(&path, parts)?;
+        if !self.store.is_scratch() {
+            self.syncer.add(path);
+        }
+        Ok(FileInfo { size: parts.iter().map(|part| part.len() as u64).sum(), crc32 })
+    }
+
+    fn origin(&self, address: Address, TimeRange { first, last }: TimeRange) -> LogOrigin {
+        let Address { collection, partition, segment } = address;
+        LogOrigin { collection, partition, segment, written_at: self.written_at, first, last }
+    }
+}

@@ -1,0 +1,238 @@
+//! Writing rows to as many segments as their size needs.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use rayon::prelude::*;
+
+use super::chunk::{Slot, WrittenChunk, write_chunk};
+use super::{DeltaWriter, Output};
+use crate::error::Result;
+use crate::schema::Field;
+use crate::segment::percentiles::{compute_percentiles, percentile_field};
+use crate::segment::{Chunk, ChunkInfo, Columns, DeleteSet, Merge, Piece, SegmentInfo, Selection};
+use crate::storage::layout::{Address, FIRST_LOG_ID};
+use crate::time::Moment;
+use crate::visibility::{Death, Rows};
+
+/// Hands out segment ids. `None` means there are no more, and the last segment takes the rest.
+type NextId<'a> = Box<dyn FnMut() -> Result<Option<i64>> + Send + 'a>;
+
+/// Writes the rows of one partition and shard.
+pub(crate) struct RowWriter<'a> {
+    pub(super) output: Arc<Output>,
+    fields: Vec<Field>,
+    percentile_field: Option<Field>,
+    shard: u32,
+    max_bytes: u64,
+    next_id: NextId<'a>,
+    /// Small chunks waiting to be joined.
+    appended: Vec<(Arc<Chunk>, Vec<Death>)>,
+    open: OpenSegment,
+    finished: Vec<SegmentInfo>,
+}
+
+struct OpenSegment {
+    address: Address,
+    chunks: Vec<Arc<ChunkInfo>>,
+    /// One for each chunk; those that were not kept are read back for the percentiles.
+    expiry_columns: Vec<Option<ArrayRef>>,
+    deltas: DeltaWriter,
+    rows: u64,
+    bytes: u64,
+}
+
+impl OpenSegment {
+    fn new(output: &Arc<Output>, address: Address) -> Self {
+        let deltas = DeltaWriter::new(output.clone(), address, FIRST_LOG_ID);
+        Self { address, chunks: Vec::new(), expiry_columns: Vec::new(), deltas, rows: 0, bytes: 0 }
+    }
+}
+
+impl<'a> RowWriter<'a> {
+    /// A writer of one segment, however large.
+    pub fn new(output: &Arc<Output>, first: Address, shard: u32) -> Self {
+        Self {
+            output: output.clone(),
+            fields: output.fields(),
+            percentile_field: percentile_field(&output.schema),
+            shard,
+            max_bytes: u64::MAX,
+            next_id: Box::new(|| Ok(None)),
+            appended: Vec::new(),
+            open: OpenSegment::new(output, first),
+            finished: Vec::new(),
+        }
+    }
+
+    /// Goes on to a new segment whenever the next chunk would take one past `max_bytes`.
+    pub fn splitting(
+        self,
+        max_bytes: u64,
+        next_id: impl FnMut() -> Result<Option<i64>> + Send + 'a,
+    ) -> Self {
+        Self { max_bytes, next_id: Box::new(next_id), ..self }
+    }
+
+    /// Writes all that a merge yields. `step` hears of each batch, and stops the work by failing.
+    pub fn write_merged(
+        &mut self,
+        mut merge: Merge<'_>,
+        mut step: impl FnMut() -> Result<()>,
+    ) -> Result<()> {
+        loop {
+            let pieces = merge.next_pieces()?;
+            if pieces.is_empty() {
+                return Ok(());
+            }
+            self.write(&pieces)?;
+            step()?;
+        }
+    }
+
+    /// Writes rows in the order given, joining small batches into full chunks. `deaths` are those
+    /// to record of them, in order of row.
+    pub fn append(&mut self, rows: Columns, mut deaths: &[Death]) -> Result<()> {
+        const MAX_WAITING: usize = 256;
+        let (mut pieces, mut start) = (Vec::new(), 0);
+        for chunk in rows.into_chunks(self.output.limits) {
+            let all = || self.appended.iter().map(|(chunk, _)| chunk).chain([&chunk]);
+            let (rows, bytes) = (all().map(|c| c.rows).sum(), all().map(|c| c.memory_bytes).sum());
+            if !self.output.limits.allow(rows, bytes) {
+                pieces.extend(self.take_appended());
+            } else if self.appended.len() >= MAX_WAITING {
+                self.join_appended();
+            }
+            let end = start + chunk.rows as u32;
+            let (own, later) = deaths.split_at(deaths.partition_point(|death| death.row < end));
+            let own = own.iter().map(|death| Death { row: death.row - start, ..*death }).collect();
+            self.appended.push((chunk, own));
+            (start, deaths) = (end, later);
+        }
+        self.write(&pieces)
+    }
+
+    /// As [`append`](Self::append), for some rows of a chunk.
+    pub fn append_selected(&mut self, chunk: &Chunk, selection: Selection) -> Result<()> {
+        let schema = &self.output.schema;
+        let columns = schema.fields().iter().map(|field| chunk.column_once(field));
+        let batch = RecordBatch::try_new(schema.to_arrow(), columns.collect::<Result<_>>()?)?;
+        let rows = Columns::of_rows(schema, &batch, chunk.timestamps()?)?;
+        let selected = selection.rows.clone().into_bits(chunk.rows);
+        let renumber = |(old_row, row): (u32, u32)| {
+            let at = selection.deaths.binary_search_by_key(&old_row, |death| death.row).ok()?;
+            Some(Death { row, at: selection.deaths[at].at })
+        };
+        let deaths: Vec<_> = selected.set_indices_u32().zip(0..).filter_map(renumber).collect();
+        self.append(rows.filter(selection.rows)?, &deaths)
+    }
+
+    /// Records deletes with the segment being written.
+    pub fn delete(&mut self, deletes: DeleteSet) -> Result<()> {
+        self.open.deltas.add(deletes)
+    }
+
+    /// The segments, none of them empty. They are durable only after [`Output::finish`].
+    pub fn finish(mut self) -> Result<Vec<SegmentInfo>> {
+        let pieces = self.take_appended();
+        self.write(&pieces)?;
+        self.close_and_open(self.open.address.segment)?;
+        Ok(self.finished)
+    }
+
+    fn join_appended(&mut self) {
+        let chunks: Vec<_> = self.appended.iter().map(|(chunk, _)| chunk.clone()).collect();
+        let Some(joined) = Columns::join(&chunks) else { return };
+        let (mut deaths, mut start) = (Vec::new(), 0);
+        for (chunk, own) in self.appended.drain(..) {
+            deaths.extend(own.iter().map(|death| Death { row: start + death.row, ..*death }));
+            start += chunk.rows as u32;
+        }
+        self.appended.push((joined, deaths));
+    }
+
+    fn take_appended(&mut self) -> Vec<Piece> {
+        self.join_appended();
+        self.appended.drain(..).map(|(chunk, deaths)| Piece::whole(chunk, deaths)).collect()
+    }
+
+    fn write(&mut self, mut pieces: &[Piece]) -> Result<()> {
+        while let Some(first) = pieces.first() {
+            let is_full =
+                self.open.rows > 0 && self.open.bytes + first.memory_bytes > self.max_bytes;
+            if is_full {
+                match (self.next_id)()? {
+                    Some(id) => self.close_and_open(id)?,
+                    None => self.max_bytes = u64::MAX,
+                }
+            }
+            let mut slots = Vec::new();
+            for piece in pieces {
+                let open = &mut self.open;
+                if !slots.is_empty() && open.bytes + piece.memory_bytes > self.max_bytes {
+                    break;
+                }
+                let log_id = FIRST_LOG_ID + (open.chunks.len() + slots.len()) as i64;
+                slots.push(Slot { address: open.address, log_id, first_row: open.rows });
+                open.rows += piece.rows as u64;
+                open.bytes += piece.memory_bytes;
+            }
+            let (output, fields, expiry) = (&self.output, &self.fields, &self.percentile_field);
+            let write = |(piece, slot): (_, &Slot)| {
+                write_chunk(output, fields, expiry.as_ref(), piece, *slot)
+            };
+            let written: Vec<_> =
+                pieces.par_iter().zip(&slots).map(write).collect::<Result<_>>()?;
+            written.into_iter().try_for_each(|chunk| self.record(chunk))?;
+            pieces = &pieces[slots.len()..];
+        }
+        Ok(())
+    }
+
+    fn record(
+        &mut self,
+        WrittenChunk { info, deletes, expiry_column }: WrittenChunk,
+    ) -> Result<()> {
+        let open = &mut self.open;
+        let kept_rows: usize = open.expiry_columns.iter().flatten().map(|kept| kept.len()).sum();
+        let has_room =
+            ((kept_rows + info.rows) * size_of::<i64>()) as u64 <= self.output.limits.bytes;
+        open.expiry_columns.push(expiry_column.filter(|_| has_room));
+        open.chunks.push(Arc::new(info));
+        deletes.map_or(Ok(()), |deletes| open.deltas.add(deletes))
+    }
+
+    fn close_and_open(&mut self, id: i64) -> Result<()> {
+        let next = OpenSegment::new(&self.output, Address { segment: id, ..self.open.address });
+        let OpenSegment { address, chunks, expiry_columns, deltas, .. } =
+            std::mem::replace(&mut self.open, next);
+        let deltas = deltas.finish()?;
+        if chunks.is_empty() && deltas.is_empty() {
+            return Ok(());
+        }
+        let store = &self.output.store;
+        let percentiles = |field: &Field| {
+            let column = |at: usize| match &expiry_columns[at] {
+                Some(kept) => Ok(kept.clone()),
+                None => {
+                    Chunk::sealed(store.clone(), address, chunks[at].clone()).column_once(field)
+                }
+            };
+            compute_percentiles(field, &chunks, &column)
+        };
+        let wanted =
+            self.percentile_field.as_ref().filter(|_| !chunks.is_empty() && !store.is_scratch());
+        self.finished.push(SegmentInfo {
+            address,
+            shard: self.shard,
+            key_field: store.key.id(),
+            compaction_from: Vec::new(),
+            percentiles: wanted.map(percentiles).transpose()?,
+            chunks,
+            deltas,
+            cleaned_at: Moment::default(),
+            absorbed: Vec::new(),
+        });
+        Ok(())
+    }
+}

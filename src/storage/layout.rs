@@ -1,0 +1,93 @@
+//! Where each file lies. Paths are made from numbers alone, so no metadata can lead outside.
+
+use crate::schema::FieldId;
+
+pub(crate) const LOCK: &str = "lock";
+pub(crate) const MANIFESTS: &str = "manifest";
+pub(crate) const RECEIPTS: &str = "receipt";
+pub(crate) const WAL: &str = "wal";
+pub(crate) const INSERT_LOGS: &str = "insert_log";
+pub(crate) const DELTA_LOGS: &str = "delta_log";
+pub(crate) const STATS_LOGS: &str = "stats_log";
+pub(crate) const DESCRIPTIONS: &str = "meta_log";
+/// Holds a folder per job, for claims and spilled runs.
+pub(crate) const SCRATCH: &str = "scratch";
+/// Starts the name of a file that is still being published.
+pub(crate) const TEMPORARY_PREFIX: &str = ".tmp";
+
+/// The folders that jobs write to, and garbage collection sweeps.
+pub(crate) const DATA_FOLDERS: [&str; 5] =
+    [INSERT_LOGS, DELTA_LOGS, STATS_LOGS, DESCRIPTIONS, SCRATCH];
+
+/// A segment's own logs count up from here. Milvus orders log ids as text, so they get equal digits.
+pub(crate) const FIRST_LOG_ID: i64 = 100_000;
+/// The `n`th delta log that job `j` adds to an existing segment has the id `j * LOGS_PER_JOB + n`.
+pub(crate) const LOGS_PER_JOB: i64 = 1_000_000;
+/// The highest segment or job id whose logs still have ids.
+pub(crate) const MAX_ID: i64 = i64::MAX / LOGS_PER_JOB - 1;
+
+/// The ids that place a segment's files.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Address {
+    pub collection: i64,
+    pub partition: i64,
+    pub segment: i64,
+}
+
+impl Address {
+    pub fn insert_log(self, field: FieldId, log: i64) -> String {
+        format!("{}/{field}/{log}", self.under(INSERT_LOGS))
+    }
+
+    pub fn stats_log(self, key_field: FieldId, log: i64) -> String {
+        format!("{}/{key_field}/{log}", self.under(STATS_LOGS))
+    }
+
+    pub fn delta_log(self, log: i64) -> String {
+        format!("{}/{log}", self.under(DELTA_LOGS))
+    }
+
+    pub fn description(self) -> String {
+        self.under(DESCRIPTIONS)
+    }
+
+    fn under(self, folder: &str) -> String {
+        format!("{folder}/{}/{}/{}", self.collection, self.partition, self.segment)
+    }
+}
+
+pub(crate) fn scratch_folder(job: i64) -> String {
+    format!("{SCRATCH}/{job}")
+}
+
+/// The id under which a data file was written, or `None` if the engine writes no such path.
+pub(crate) fn writer_id(path: &str) -> Option<i64> {
+    let (folder, rest) = path.split_once('/')?;
+    if folder == SCRATCH {
+        return rest.split_once('/')?.0.parse().ok();
+    }
+    let ids = rest.split('/').map(|part| part.parse().ok()).collect::<Option<Vec<i64>>>()?;
+    match (folder, &ids[..]) {
+        (DELTA_LOGS, &[_, _, _, log]) if log >= LOGS_PER_JOB => Some(log / LOGS_PER_JOB),
+        (DELTA_LOGS, &[_, _, segment, _])
+        | (INSERT_LOGS | STATS_LOGS, &[_, _, segment, _, _])
+        | (DESCRIPTIONS, &[_, _, segment]) => Some(segment),
+        _ => None,
+    }
+}
+
+/// The path of a manifest, receipt or write-ahead log file.
+pub(crate) fn numbered(folder: &str, number: u64) -> String {
+    format!("{folder}/{number:020}")
+}
+
+/// The numbers of the [`numbered`] files in a folder, ascending.
+pub(crate) fn list_numbered(storage: &dyn super::Storage, folder: &str) -> crate::Result<Vec<u64>> {
+    let number = |path: &str| {
+        let number = path.rsplit_once('/')?.1.parse().ok()?;
+        (numbered(folder, number) == path).then_some(number)
+    };
+    let mut numbers: Vec<u64> = storage.list(folder)?.iter().filter_map(|f| number(&f.0)).collect();
+    numbers.sort_unstable();
+    Ok(numbers)
+}

@@ -1,0 +1,106 @@
+//! The trait that all I/O goes through, and its back ends.
+//!
+//! Most programs never name these: [`Collection::open`](crate::Collection::open) takes a folder.
+
+pub(crate) mod layout;
+mod local;
+mod location;
+mod map;
+mod syncer;
+
+use std::any::Any;
+use std::fmt::Debug;
+
+pub use bytes::Bytes;
+pub use local::LocalStorage;
+pub use location::Location;
+pub(crate) use syncer::{Syncer, sync_ancestors};
+
+use crate::error::{Error, Result};
+
+/// A tree of files that are written once.
+///
+/// Paths are relative, with `/` between their parts; the root folder is `""`. Folders come and go
+/// with the files in them. A missing file is [`NotFound`](crate::ErrorKind::NotFound).
+///
+/// The engine assumes no more than POSIX promises: a crash may lose or tear any content not yet
+/// synced by [`sync_file`](Self::sync_file), and undo any creation or removal in a folder not yet
+/// synced by [`sync_folder`](Self::sync_folder).
+pub trait Storage: Debug + Send + Sync {
+    /// How messages name a file.
+    fn describe(&self, path: &str) -> String;
+
+    /// Copies a whole file into memory.
+    fn read(&self, path: &str) -> Result<Bytes>;
+
+    /// Copies a file into memory from an offset on; nothing if the file ends before it.
+    fn read_from(&self, path: &str, offset: u64) -> Result<Bytes> {
+        let whole = self.read(path)?;
+        Ok(whole.slice(usize::try_from(offset).unwrap_or(usize::MAX).min(whole.len())..))
+    }
+
+    /// Maps a finished file, or returns `None` to have it [read](Self::read) instead.
+    fn map(&self, _path: &str) -> Result<Option<Bytes>> {
+        Ok(None)
+    }
+
+    /// Creates a file from its parts, or fails with
+    /// [`AlreadyExists`](crate::ErrorKind::AlreadyExists).
+    fn write(&self, path: &str, parts: &[Bytes]) -> Result<()>;
+
+    /// As [`write`](Self::write), but nobody sees the file in part, not even after a crash.
+    fn publish(&self, path: &str, content: Bytes) -> Result<()>;
+
+    /// Makes a file's content durable.
+    fn sync_file(&self, path: &str) -> Result<()>;
+
+    /// Makes the names in a folder durable.
+    fn sync_folder(&self, folder: &str) -> Result<()>;
+
+    /// The path and size of every file under a folder, at any depth and in any order. A missing
+    /// folder has none.
+    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;
+
+    /// Removes a file. It is no error if there is none.
+    fn remove(&self, path: &str) -> Result<()>;
+
+    /// Locks an existing file without waiting, or returns `None` if a conflicting lock is held.
+    /// Locks conflict within a process as they do between processes, and end with their holder.
+    fn lock(&self, path: &str, mode: LockMode) -> Result<Option<Lock>>;
+
+    /// Whether this is an object store: files cannot grow, and a stalled writer cannot be told
+    /// from a dead one. A new writer then fences out the old one rather than taking a lock, and
+    /// [`open_log`](Self::open_log) is never called.
+    fn is_object_store(&self) -> bool {
+        false
+    }
+
+    /// Opens a write-ahead log file, the one kind that changes, creating it if need be.
+    fn open_log(&self, path: &str) -> Result<Box<dyn LogFile>> {
+        Err(Error::unsupported("this storage cannot append").in_file(self.describe(path)))
+    }
+}
+
+/// An open write-ahead log file.
+pub trait LogFile: Send {
+    /// Writes at an offset that is not past the end.
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<()>;
+
+    /// Cuts the file to this length.
+    fn truncate(&mut self, length: u64) -> Result<()>;
+
+    /// Makes the content and the length durable.
+    fn sync(&mut self) -> Result<()>;
+}
+
+/// Which other locks a lock can stand beside.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum LockMode {
+    /// Other shared ones.
+    Shared,
+    /// None.
+    Exclusive,
+}
+
+/// A lock, held until this value is dropped.
+pub type Lock = Box<dyn Any + Send + Sync>;

@@ -1,0 +1,61 @@
+//! Deletes, resolved to the rows that they hide.
+
+use std::ops::Range;
+
+use super::Mask;
+use crate::time::Timestamp;
+
+/// A row, and the timestamp of the first delete that hides it.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Death {
+    pub row: u32,
+    pub at: Timestamp,
+}
+
+/// The first of a key's deletes, given in ascending order, that hides a row with that key.
+///
+/// A delete hides only what was written strictly before it, so a rewrite can record the delete of
+/// the old row and the new row itself under one timestamp.
+pub(crate) fn first_delete_after(written: u64, deletes: &[u64]) -> Option<Timestamp> {
+    deletes.get(deletes.partition_point(|&delete| delete <= written)).copied().map(Timestamp)
+}
+
+/// The deleted rows of one chunk.
+#[derive(Clone, Debug)]
+pub(crate) struct Deleted {
+    rows: usize,
+    /// One for each row that `remaining` lacks.
+    deaths: Vec<Death>,
+    remaining: Mask,
+    latest: Timestamp,
+}
+
+impl Deleted {
+    pub fn none(rows: usize) -> Self {
+        Self { rows, deaths: Vec::new(), remaining: Mask::All, latest: Timestamp(0) }
+    }
+
+    /// Adds at most one death a row. A row that is dead already keeps its earlier death.
+    pub fn extend(&mut self, mut deaths: Vec<Death>) {
+        deaths.retain(|death| self.remaining.contains(death.row as usize));
+        self.remaining = self.remaining.without(self.rows, deaths.iter().map(|death| death.row));
+        self.latest = deaths.iter().map(|death| death.at).fold(self.latest, Timestamp::max);
+        self.deaths.append(&mut deaths);
+    }
+
+    pub fn deaths(&self) -> &[Death] {
+        &self.deaths
+    }
+
+    /// The rows of a span that no delete at or before `at` hides.
+    pub fn remaining_at(&self, at: Timestamp, span: Range<usize>) -> Mask {
+        let Mask::Bits(bits) = &self.remaining else { return self.remaining.clone() };
+        if self.latest <= at {
+            return Mask::Bits(bits.slice(span.start, span.len()));
+        }
+        let hidden = (self.deaths.iter())
+            .filter(|death| death.at <= at && span.contains(&(death.row as usize)))
+            .map(|death| death.row - span.start as u32);
+        Mask::All.without(span.len(), hidden)
+    }
+}

@@ -1,0 +1,96 @@
+//! The one rule for which rows a read sees and a compaction keeps.
+//!
+//! A read at T sees a row that was written at or before T, is hidden by no delete at or before T,
+//! and has not expired at T. The last two only ever turn from true to false as T grows, so a row
+//! that fails one at the horizon can be dropped without changing any later read.
+
+mod deleted;
+mod expiry;
+mod mask;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use arrow::array::{ArrayRef, BooleanBufferBuilder};
+use arrow::buffer::ScalarBuffer;
+
+pub(crate) use deleted::{Death, Deleted, first_delete_after};
+pub(crate) use expiry::ExpiryCheck;
+pub(crate) use mask::Mask;
+
+use crate::error::Result;
+use crate::schema::{Bounds, Field, Schema};
+use crate::time::{Moment, TimeRange, Timestamp};
+
+/// What metadata says about some rows.
+pub(crate) trait Summary {
+    fn rows(&self) -> usize;
+    fn times(&self) -> TimeRange;
+    fn bounds(&self, field: &Field) -> Option<Bounds>;
+}
+
+/// Rows whose columns are fetched only when their summary does not settle the matter.
+pub(crate) trait Rows: Summary {
+    fn column(&self, field: &Field) -> Result<ArrayRef>;
+    fn timestamps(&self) -> Result<ScalarBuffer<u64>>;
+    fn is_in_write_order(&self) -> bool;
+}
+
+/// The rule, fixed at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Visibility<'a> {
+    schema: &'a Schema,
+    at: Moment,
+    /// Writes after this are ignored, even if they are before the moment: they came after the
+    /// snapshot, yet may have reached caches that it shares with newer ones.
+    writes_through: Timestamp,
+}
+
+impl<'a> Visibility<'a> {
+    pub fn new(schema: &'a Schema, at: Moment, last_write: Timestamp) -> Self {
+        Self { schema, at, writes_through: at.timestamp.min(last_write) }
+    }
+
+    /// The rows of a span that a read sees. Deletes are resolved only if some row needs it.
+    pub fn visible<D: AsRef<Deleted>>(
+        &self,
+        rows: &impl Rows,
+        span: Range<usize>,
+        deleted: impl FnOnce() -> Result<D>,
+    ) -> Result<Mask> {
+        self.written(rows, span.clone())?
+            .and_then(|| self.unexpired(rows, span.clone()))?
+            .and_then(|| Ok(self.undeleted(deleted()?.as_ref(), span)))
+    }
+
+    pub fn written(&self, rows: &impl Rows, span: Range<usize>) -> Result<Mask> {
+        let is_written = |timestamp| timestamp <= self.writes_through;
+        let TimeRange { first, last } = rows.times();
+        if is_written(first) == is_written(last) {
+            return Ok(Mask::uniform(is_written(last)));
+        }
+        if !rows.is_in_write_order() {
+            return expiry::by_timestamp(rows, &span, is_written);
+        }
+        let count = rows.timestamps()?[span.clone()].partition_point(|&t| is_written(Timestamp(t)));
+        let mut bits = BooleanBufferBuilder::new(span.len());
+        bits.append_n(count, true);
+        bits.append_n(span.len() - count, false);
+        Ok(Mask::Bits(bits.finish()))
+    }
+
+    pub fn undeleted(&self, deleted: &Deleted, span: Range<usize>) -> Mask {
+        deleted.remaining_at(self.writes_through, span)
+    }
+
+    pub fn unexpired(&self, rows: &impl Rows, span: Range<usize>) -> Result<Mask> {
+        ExpiryCheck::all_at(self.schema, self.at)
+            .try_fold(Mask::All, |mask, check| mask.and_then(|| check.spared(rows, span.clone())))
+    }
+
+    /// Whether the summary alone shows that every row has expired.
+    pub fn all_expired(&self, rows: &impl Summary) -> bool {
+        ExpiryCheck::all_at(self.schema, self.at).any(|check| check.expires_all(rows))
+    }
+}

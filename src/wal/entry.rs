@@ -1,0 +1,103 @@
+//! What a write says, and its bytes within a frame.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::buffer::Buffer;
+use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use arrow::ipc::{Message, MetadataVersion, convert, reader, root_as_message};
+use bytes::{Buf, Bytes};
+
+use crate::envelope::required;
+use crate::error::{Error, Result, contain_panic};
+
+const INSERT: u16 = 1;
+const DELETE: u16 = 2;
+const TICK: u16 = 3;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Entry {
+    /// Rows with distinct keys.
+    Insert {
+        partition: i64,
+        rows: RecordBatch,
+    },
+    Delete {
+        keys: ArrayRef,
+    },
+    /// Only time has moved.
+    Tick,
+}
+
+impl Entry {
+    /// Appends the body of the frame, and returns its kind.
+    pub(super) fn encode(&self, body: &mut Vec<u8>) -> Result<u16> {
+        match self {
+            Self::Insert { partition, rows } => {
+                body.extend(partition.to_le_bytes());
+                write_stream(rows, body).map(|()| INSERT)
+            }
+            Self::Delete { keys } => {
+                let keys = RecordBatch::try_from_iter([("key", keys.clone())])?;
+                write_stream(&keys, body).map(|()| DELETE)
+            }
+            Self::Tick => Ok(TICK),
+        }
+    }
+
+    pub(super) fn decode(kind: u16, mut body: Bytes) -> Result<Self> {
+        match kind {
+            INSERT => {
+                let partition = body.try_get_i64_le().map_err(Error::corrupt)?;
+                Ok(Self::Insert { partition, rows: read_stream(body)? })
+            }
+            DELETE => match read_stream(body)?.columns() {
+                [keys] => Ok(Self::Delete { keys: keys.clone() }),
+                _ => Err(Error::corrupt("a delete must have one column")),
+            },
+            TICK => Ok(Self::Tick),
+            _ => Err(Error::unsupported(format!("unknown kind of log record {kind}"))),
+        }
+    }
+}
+
+fn write_stream(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
+    let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
+    let mut writer = StreamWriter::try_new_with_options(out, batch.schema_ref(), options)?;
+    writer.write(batch)?;
+    Ok(writer.finish()?)
+}
+
+/// Reads an Arrow IPC stream of one uncompressed batch. Arrow's own stream readers would allocate
+/// whatever the lengths in it ask for; this only ever slices.
+fn read_stream(mut stream: Bytes) -> Result<RecordBatch> {
+    contain_panic(|| {
+        let header = next_header(&mut stream)?;
+        let schema = required(parse(&header)?.header_as_schema(), "schema of the rows")?;
+        let schema = Arc::new(convert::fb_to_schema(schema));
+        let header = next_header(&mut stream)?;
+        let message = parse(&header)?;
+        let batch = message.header_as_record_batch().filter(|batch| {
+            batch.compression().is_none()
+                && batch.variadicBufferCounts().is_none_or(|c| c.is_empty())
+        });
+        let batch = required(batch, "uncompressed batch of rows")?;
+        let (body, version) = (Buffer::from(stream), message.version());
+        reader::read_record_batch(&body, batch, schema, &HashMap::new(), None, &version)
+            .map_err(Error::corrupt)
+    })
+}
+
+fn next_header(stream: &mut Bytes) -> Result<Bytes> {
+    let continuation = stream.try_get_i32_le().map_err(Error::corrupt)?;
+    let length = stream.try_get_u32_le().map_err(Error::corrupt)? as usize;
+    if continuation != -1 || length > stream.len() {
+        return Err(Error::corrupt("the rows are not an Arrow IPC stream"));
+    }
+    Ok(stream.split_to(length))
+}
+
+fn parse(header: &[u8]) -> Result<Message<'_>> {
+    root_as_message(header).map_err(Error::corrupt)
+}

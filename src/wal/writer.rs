@@ -1,0 +1,123 @@
+//! Appending to the log.
+
+use std::sync::Arc;
+
+use super::frame::FrameBuffer;
+use super::{LogPosition, Record};
+use crate::error::Result;
+use crate::storage::layout::{WAL, numbered};
+use crate::storage::{LogFile, Storage, sync_ancestors};
+
+/// After any error the file's content is unknown, and the writer must not be used again.
+pub(crate) struct LogWriter {
+    storage: Arc<dyn Storage>,
+    number: u64,
+    /// Opened by the first write, so that an idle collection has no log file.
+    file: Option<Box<dyn LogFile>>,
+    length: u64,
+    synced: u64,
+    has_unsynced_writes: bool,
+    /// The bytes logged since the last rotation.
+    backlog: u64,
+}
+
+impl LogWriter {
+    /// Goes on from where a replay ended, cutting off a torn tail.
+    pub fn resume(storage: Arc<dyn Storage>, end: LogPosition) -> Result<Self> {
+        let LogPosition { file: number, offset: length, synced, needs_mending, .. } = end;
+        let mut writer = Self {
+            storage,
+            number,
+            file: None,
+            length,
+            synced,
+            has_unsynced_writes: false,
+            backlog: length,
+        };
+        if needs_mending && !writer.storage.is_object_store() {
+            // After a failed sync, the kernel can go on showing bytes that it will never write.
+            // Writing them again is the only way to make a new sync cover them.
+            let unproven = writer.storage.read_from(&numbered(WAL, number), synced)?;
+            let unproven = unproven.get(..(length - synced) as usize).unwrap_or(&unproven);
+            let file = writer.file()?;
+            file.truncate(length)?;
+            file.write_at(synced, unproven)?;
+            writer.has_unsynced_writes = true;
+            writer.sync()?;
+        }
+        Ok(writer)
+    }
+
+    pub fn backlog_bytes(&self) -> u64 {
+        self.backlog
+    }
+
+    /// On an object store each call makes a file, which is durable at once.
+    pub fn append(&mut self, records: &[Record]) -> Result<()> {
+        let mut frames = FrameBuffer::new(self.number, self.length, self.synced);
+        records.iter().try_for_each(|record| frames.push(record))?;
+        self.backlog += frames.bytes.len() as u64;
+        if self.storage.is_object_store() {
+            let mut mark =
+                FrameBuffer::new(self.number, frames.bytes.len() as u64, frames.bytes.len() as u64);
+            mark.push_sync_mark()?;
+            frames.bytes.append(&mut mark.bytes);
+            self.storage.publish(&numbered(WAL, self.number), frames.bytes.into())?;
+            self.number += 1;
+            return Ok(());
+        }
+        self.has_unsynced_writes = true;
+        self.write(&frames)
+    }
+
+    /// Makes every appended write durable.
+    pub fn sync(&mut self) -> Result<()> {
+        if !self.has_unsynced_writes {
+            return Ok(());
+        }
+        self.file()?.sync()?;
+        (self.synced, self.has_unsynced_writes) = (self.length, false);
+        let mut mark = FrameBuffer::new(self.number, self.length, self.synced);
+        mark.push_sync_mark()?;
+        self.write(&mark)
+    }
+
+    /// Ends the current file, and returns the number of the first that later writes go to.
+    pub fn rotate(&mut self) -> Result<u64> {
+        // The next file chains onto this one, so it must not survive a crash without it.
+        self.sync()?;
+        self.skip_to(self.number + 1);
+        Ok(self.number)
+    }
+
+    /// Leaves numbers free for a fenced writer to waste. It learns of its fate after one file.
+    pub fn leave_gap(&mut self) {
+        const GAP: u64 = 1 << 10;
+        self.skip_to(self.number + GAP);
+    }
+
+    fn skip_to(&mut self, number: u64) {
+        (self.number, self.file) = (number, None);
+        (self.length, self.synced, self.backlog) = (0, 0, 0);
+    }
+
+    fn write(&mut self, frames: &FrameBuffer) -> Result<()> {
+        let offset = self.length;
+        self.file()?.write_at(offset, &frames.bytes)?;
+        self.length += frames.bytes.len() as u64;
+        Ok(())
+    }
+
+    fn file(&mut self) -> Result<&mut Box<dyn LogFile>> {
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => {
+                let path = numbered(WAL, self.number);
+                let file = self.storage.open_log(&path)?;
+                sync_ancestors(&*self.storage, &path)?;
+                file
+            }
+        };
+        Ok(self.file.insert(file))
+    }
+}
