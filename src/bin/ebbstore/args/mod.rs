@@ -1,0 +1,17 @@
+//! Kinds of argument, and groups of them, that several commands take.
+
+mod input;
+mod output;
+mod policy;
+mod rows;
+mod settings;
+mod time;
+mod units;
+
+pub use input::InputArgs;
+pub use output::OutputArgs;
+pub use policy::PolicyArgs;
+pub use rows::RowArgs;
+pub use settings::SettingArgs;
+pub use time::Time;
+pub use units::{SPAN_UNITS, parse_size, parse_span};

@@ -1,0 +1,48 @@
+//! `ebbstore flush`
+
+use std::path::PathBuf;
+
+use ebbstore::segment::SegmentInfo;
+
+use crate::context::Context;
+use crate::failure::Result;
+use crate::terminal::{ProgressBar, count, note, size};
+
+const EXAMPLES: &str = "\
+Example:
+  ebbstore flush events";
+
+/// Move the writes in the log into sealed segments
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The collection
+    dir: PathBuf,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let progress = ProgressBar::new("Flushing");
+        let collection = context.open(&self.dir)?;
+        let newest = collection.segments().last().map(SegmentInfo::id);
+        let flushed_before = collection.flushed_timestamp();
+        collection.flush()?;
+        drop(progress);
+
+        let mut new = collection.segments();
+        new.retain(|segment| Some(segment.id()) > newest);
+        let total = |of: fn(&SegmentInfo) -> u64| new.iter().map(of).sum();
+        note(match new.len() {
+            0 if collection.flushed_timestamp() == flushed_before => "Nothing to flush.".to_owned(),
+            0 => "Flushed; no new segment was needed.".to_owned(),
+            segments => format!(
+                "Flushed {} and {} into {} of {}.",
+                count(total(SegmentInfo::num_of_rows), "row"),
+                count(total(SegmentInfo::num_of_deletes), "delete"),
+                count(segments as u64, "segment"),
+                size(total(SegmentInfo::stored_bytes)),
+            ),
+        });
+        Ok(())
+    }
+}

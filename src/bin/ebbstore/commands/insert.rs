@@ -1,0 +1,118 @@
+//! `ebbstore insert`
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use ebbstore::{Collection, DEFAULT_PARTITION, Written};
+
+use crate::args::{InputArgs, parse_size};
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+use crate::terminal::{ProgressBar, count, note};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore insert events monday.parquet tuesday.parquet
+  ebbstore insert events export.csv --decimal-mark , --date-order dmy
+  echo '{\"id\": 1, \"expires\": \"2030-01-01\"}' | ebbstore insert events --partition trial";
+
+/// Write rows, each replacing any row with its key
+///
+/// Each file is one write: durable when the command ends, or with a bad row, not made at all.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The collection
+    dir: PathBuf,
+
+    /// Parquet, Arrow, JSON Lines, JSON, CSV or TSV; - is stdin
+    #[arg(value_name = "FILE", default_value = "-")]
+    files: Vec<PathBuf>,
+
+    /// The partition to write to, which is created if it is missing
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_PARTITION)]
+    partition: String,
+
+    /// The memory for rows that are not yet in segments [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+
+    #[command(flatten)]
+    input: InputArgs,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        self.check_files()?;
+        let mut options = context.write_options()?;
+        if let Some(bytes) = self.memory {
+            options = options.memory_budget(bytes);
+        }
+        let collection = options.open(&self.dir)?;
+        let is_new_partition = !collection.partitions().contains(&self.partition);
+        if is_new_partition {
+            collection.create_partition(&self.partition)?;
+        }
+        for (position, file) in self.files.iter().enumerate() {
+            let written = self.insert(&collection, file);
+            if is_new_partition && position == 0 {
+                // It stays only if it gets rows. The failed write is the error to report.
+                if written.is_ok() || collection.drop_partition(&self.partition).is_err() {
+                    note(format!("Created the partition {}.", self.partition));
+                }
+            }
+            let written =
+                written.map_err(|failure| failure.with_note(self.stopped_at(position)))?;
+            note(describe(&written, file));
+        }
+        Ok(())
+    }
+
+    /// Finds a mistyped name before anything is written.
+    fn check_files(&self) -> Result {
+        let (stdin, named): (Vec<_>, Vec<_>) =
+            self.files.iter().partition(|file| InputArgs::is_stdin(file));
+        if stdin.len() > 1 {
+            return Err(Failure::usage("stdin can be read only once"));
+        }
+        if !stdin.is_empty() && io::stdin().is_terminal() {
+            return Err(Failure::usage("name a file of rows, or pipe them in"));
+        }
+        named.into_iter().try_for_each(|file| {
+            file.metadata().map(drop).map_err(|cause| Failure::in_file(file, cause))
+        })
+    }
+
+    fn insert(&self, collection: &Collection, file: &Path) -> Result<Written> {
+        let progress = ProgressBar::new(&format!("Inserting {}", InputArgs::name(file)));
+        let batches = self.input.open(file)?.rows(&collection.schema())?.inspect(|batch| {
+            progress.add_rows(batch.as_ref().map_or(0, |batch| batch.num_rows() as u64));
+        });
+        Ok(collection.write().partition(&self.partition).insert_all(batches)?)
+    }
+
+    fn stopped_at(&self, position: usize) -> String {
+        let names: Vec<_> = self.files.iter().map(|file| InputArgs::name(file)).collect();
+        match names.split_at(position) {
+            ([], _) => "Nothing was written.".to_owned(),
+            (done, rest) => {
+                format!("Written: {}\nNot written: {}", done.join(", "), rest.join(", "))
+            }
+        }
+    }
+}
+
+fn describe(written: &Written, file: &Path) -> String {
+    let (name, timestamp) = (InputArgs::name(file), written.timestamp().raw());
+    let keys = match (written.generated_keys().next(), written.generated_keys().last()) {
+        (Some(first), Some(last)) if first == last => format!(", with the key {first}"),
+        (Some(first), Some(last)) => format!(", with keys from {first} to {last}"),
+        _ => String::new(),
+    };
+    match written.rows() {
+        0 => format!("There are no rows in {name}."),
+        rows => {
+            format!("Inserted {} from {name} at timestamp {timestamp}{keys}.", count(rows, "row"))
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! What every command shares: the clock, and opening collections by it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use ebbstore::{Clock, Collection, ManualClock, Options, SystemClock};
+
+use crate::args::Time;
+use crate::failure::{Failure, Result};
+use crate::terminal::time;
+
+pub struct Context {
+    /// The reading at which `--now` stops the clock.
+    stopped_at: Option<i64>,
+}
+
+impl Context {
+    pub fn new(now: Option<Time>) -> Self {
+        Self { stopped_at: now.map(|now| now.micros(SystemClock.now_micros())) }
+    }
+
+    pub fn clock(&self) -> Arc<dyn Clock> {
+        match self.stopped_at {
+            Some(micros) => Arc::new(ManualClock::new(micros)),
+            None => Arc::new(SystemClock),
+        }
+    }
+
+    /// The options of a command that only reads.
+    pub fn read_options(&self) -> Options {
+        Options::default().clock(self.clock())
+    }
+
+    /// The options of a command that writes.
+    pub fn write_options(&self) -> Result<Options> {
+        match self.stopped_at.filter(|&now| now > SystemClock.now_micros()) {
+            None => Ok(self.read_options()),
+            Some(future) => Err(Failure::usage(format!(
+                "--now {} is in the future, and writing then would destroy rows that have not \
+                 expired\nTo look ahead, give it to query, status or compact --dry-run.",
+                time(future)
+            ))),
+        }
+    }
+
+    /// Works beside a writer, and on a read-only disk.
+    pub fn open_read_only(&self, dir: &Path) -> Result<Collection> {
+        Ok(self.read_options().open_read_only(dir)?)
+    }
+
+    pub fn open(&self, dir: &Path) -> Result<Collection> {
+        Ok(self.write_options()?.open(dir)?)
+    }
+}

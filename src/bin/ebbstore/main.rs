@@ -1,0 +1,55 @@
+//! The `ebbstore` command. Data goes to stdout, and messages to stderr.
+
+#![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod args;
+mod commands;
+mod context;
+mod destination;
+mod failure;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::args::Time;
+use crate::commands::Command;
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore create events --like events.csv --key id --ttl-field expires
+  ebbstore insert events events.csv
+  ebbstore query events --filter 'score > 0.5' --limit 10
+  ebbstore status events
+  ebbstore compact events
+
+A TIME is 2025-12-31T08:00:00Z, now, -2h, +1d or a raw timestamp.
+A SPAN is 30d or 1h30m, and a SIZE is 256MiB.";
+
+/// Keyed, columnar rows that expire, stored as Milvus binlogs
+#[derive(Parser)]
+#[command(name = "ebbstore", version, max_term_width = 100, after_help = EXAMPLES)]
+struct Cli {
+    /// Run as if the clock showed this time; a command that writes refuses a future one
+    #[arg(long, global = true, value_name = "TIME", allow_hyphen_values = true)]
+    #[arg(display_order = 900)]
+    now: Option<Time>,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+fn main() -> ExitCode {
+    failure::catch_panics(run).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run() -> Result {
+    match Cli::try_parse() {
+        Ok(cli) => cli.command.run(&Context::new(cli.now)),
+        Err(mistake) if mistake.use_stderr() => Err(Failure::Arguments(mistake)),
+        Err(help) => Ok(help.print()?),
+    }
+}

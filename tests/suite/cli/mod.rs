@@ -1,0 +1,4 @@
+//! The `ebbstore` binary, run as a user runs it.
+
+pub mod shell;
+mod writing;
