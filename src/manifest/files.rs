@@ -15,6 +15,10 @@ pub(crate) fn publish(storage: &dyn Storage, manifest: &Manifest) -> Result<()> 
         result => result?,
     }
     storage.sync_folder(MANIFESTS)?;
+    if version == 1 {
+        // The folder is new too. A receipt that outlasted it would tell of a lost manifest.
+        storage.sync_folder("")?;
+    }
     if storage.is_object_store() {
         check_not_superseded(storage, version)?;
     }
