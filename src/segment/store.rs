@@ -1,11 +1,12 @@
 //! Checked reads of sealed files, and the bounded cache of what they decode to.
 
 use std::any::Any;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use quick_cache::sync::Cache;
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync::DefaultLifecycle};
+use quick_cache::{OptionsBuilder, Weighter, sync::DefaultLifecycle};
 
 use super::info::FileInfo;
 use crate::error::{Error, ErrorKind, Result};
@@ -28,6 +29,9 @@ pub(super) enum Part {
 /// A segment id, a log id and a part. Ids are never reused, so no entry goes stale.
 pub(super) type CacheKey = (i64, i64, Part);
 
+/// A random one would change what is evicted, and so the order of I/O, from run to run.
+type FixedHasher = BuildHasherDefault<DefaultHasher>;
+
 #[derive(Clone)]
 struct Entry {
     value: Arc<dyn Any + Send + Sync>,
@@ -49,7 +53,7 @@ pub(crate) struct Store {
     pub key: Field,
     /// Empty, or a scratch folder with its slash.
     prefix: String,
-    cache: Option<Cache<CacheKey, Entry, ByWeight>>,
+    cache: Option<Cache<CacheKey, Entry, ByWeight, FixedHasher>>,
     least_weight: u64,
 }
 
@@ -65,7 +69,7 @@ impl Store {
         let mut options = OptionsBuilder::new();
         options.shards(1).estimated_items_capacity(1024).weight_capacity(cache_bytes);
         let cache = options.build().ok().map(|options| {
-            let hasher = DefaultHashBuilder::default();
+            let hasher = FixedHasher::default();
             Cache::with_options(options, ByWeight, hasher, DefaultLifecycle::default())
         });
         let least_weight = cache_bytes / MAX_CACHE_ENTRIES + 1;
