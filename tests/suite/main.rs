@@ -5,4 +5,5 @@ mod binlog;
 mod cli;
 mod expiry;
 mod model;
+mod simulation;
 mod support;

@@ -1,0 +1,252 @@
+//! A history: how a collection is set up, and what then happens to it.
+
+use std::mem::discriminant;
+use std::ops::Range;
+
+use ebbstore::Durability;
+use fastrand::Rng;
+
+use super::disk::{Fault, Medium};
+use super::model::{KEYS, Rule, SECOND, Settings};
+
+#[derive(Clone, Debug)]
+pub struct History {
+    pub setup: Setup,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub medium: Medium,
+    /// Seeds the values of rows, and what each fault and crash leaves.
+    pub luck: u64,
+    pub has_text_keys: bool,
+    pub has_host: bool,
+    pub shards: u32,
+    pub settings: Settings,
+    pub handle: Handle,
+}
+
+/// The options of one opening.
+#[derive(Clone, Copy, Debug)]
+pub struct Handle {
+    pub durability: Durability,
+    pub sorts_on_flush: bool,
+    pub memory_budget: u64,
+    pub cache_bytes: u64,
+    pub max_segment_bytes: u64,
+    pub max_small_segments: usize,
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    /// Rows with keys from a range, each with a text of `width` bytes.
+    Insert {
+        partition: u8,
+        keys: Range<u8>,
+        rows: usize,
+        width: usize,
+        batches: usize,
+    },
+    /// A large insert whose stream fails at its end.
+    AbandonedInsert,
+    Delete {
+        keys: Range<u8>,
+        count: usize,
+    },
+    DeleteWhere {
+        partition: Option<u8>,
+        keys: Range<u8>,
+    },
+    Tick,
+    Sync,
+    Flush,
+    Compact {
+        is_forced: bool,
+    },
+    Maintain,
+    Plan {
+        is_forced: bool,
+    },
+    /// Executes the plans made so far.
+    Execute,
+    /// Executes any plans, commits the outcome that is so many from the newest, and perhaps keeps
+    /// it to commit again.
+    Commit {
+        which: usize,
+        keeps: bool,
+    },
+    Collect,
+    /// Creates a partition, or drops it if it exists.
+    TogglePartition(u8),
+    SetRule(Rule),
+    SetRetention(i64, Option<i64>),
+    /// Adds the second time field, with a default so many seconds ahead.
+    AddField(Option<i64>),
+    MoveClock(i64),
+    Check,
+    /// A read that faults can strike.
+    Read,
+    Follow,
+    Hold {
+        by_follower: bool,
+    },
+    Release,
+    /// Arms a fault for the operation that comes after so many others.
+    Arm(Fault, u32),
+    Reopen(Ending, Option<Handle>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Close,
+    Kill,
+    PowerCut,
+    /// The old writer lives on, and tries to write later.
+    Stall,
+}
+
+/// Where choices come from: a seed, or a fuzzer's bytes, one for each.
+enum Choices<'a> {
+    Seeded(Rng),
+    Bytes(&'a [u8]),
+}
+
+impl History {
+    pub fn from_seed(seed: u64, steps: usize) -> Self {
+        let mut choices = Choices::Seeded(Rng::with_seed(seed));
+        let setup = Setup { luck: seed, ..choices.setup() };
+        // Each history does without some kinds of step, so that the others get to go deep.
+        let mut left_out: Vec<_> = (0..choices.below(16)).map(|_| choices.step()).collect();
+        left_out.retain(|step| !matches!(step, Step::Insert { .. } | Step::Flush));
+        let is_kept = |step: &Step| left_out.iter().all(|s| discriminant(s) != discriminant(step));
+        let all = std::iter::repeat_with(|| choices.step());
+        Self { setup, steps: all.filter(is_kept).take(steps).collect() }
+    }
+
+    /// Any bytes make a history, of at most 100 steps.
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        let mut choices = Choices::Bytes(bytes);
+        let setup = choices.setup();
+        let next = || (!matches!(choices, Choices::Bytes([]))).then(|| choices.step());
+        Self { setup, steps: std::iter::from_fn(next).take(100).collect() }
+    }
+}
+
+impl Choices<'_> {
+    fn below(&mut self, end: u8) -> u8 {
+        match self {
+            Self::Seeded(rng) => rng.u8(..end),
+            Self::Bytes(bytes) => bytes.split_off_first().map_or(0, |byte| byte % end),
+        }
+    }
+
+    fn one_in(&mut self, count: u8) -> bool {
+        self.below(count) == count - 1
+    }
+
+    fn pick<T: Copy>(&mut self, options: &[T]) -> T {
+        options[usize::from(self.below(options.len() as u8))]
+    }
+
+    fn setup(&mut self) -> Setup {
+        let (retention, purge_within) = self.retention();
+        let rule = self.pick(&[Rule::Field(0), Rule::Field(0), Rule::Never, Rule::Seconds(8)]);
+        Setup {
+            medium: if self.one_in(5) { Medium::ObjectStore } else { Medium::Local },
+            luck: self.below(u8::MAX).into(),
+            has_text_keys: self.one_in(3),
+            has_host: self.one_in(4),
+            shards: self.pick(&[1, 1, 2, 3]),
+            settings: Settings { rule, retention, purge_within, added: None },
+            handle: self.handle(),
+        }
+    }
+
+    fn handle(&mut self) -> Handle {
+        use Durability::{Buffered, Synced, Unlogged};
+        Handle {
+            durability: self.pick(&[Synced, Synced, Synced, Buffered, Buffered, Unlogged]),
+            sorts_on_flush: !self.one_in(3),
+            memory_budget: self.pick(&[1 << 16, 1 << 16, 1 << 28]),
+            cache_bytes: self.pick(&[1 << 28, 1 << 13]),
+            max_segment_bytes: self.pick(&[1 << 29, 1 << 29, 20_000, 6_000]),
+            max_small_segments: self.pick(&[1, 2, 10]),
+        }
+    }
+
+    fn retention(&mut self) -> (i64, Option<i64>) {
+        (self.pick(&[0, 0, 3, 10, 1000]), self.pick(&[None, Some(0), Some(10)]))
+    }
+
+    fn keys(&mut self) -> Range<u8> {
+        let (start, count) = (self.below(KEYS), self.pick(&[KEYS, 12, 4]));
+        let start = start.min(KEYS - count);
+        start..start + count
+    }
+
+    fn partition(&mut self) -> u8 {
+        self.pick(&[0, 1, 1, 2])
+    }
+
+    fn insert(&mut self, rows: &[usize], widths: &[usize]) -> Step {
+        Step::Insert {
+            partition: self.partition(),
+            keys: self.keys(),
+            rows: self.pick(rows),
+            width: self.pick(widths),
+            batches: self.pick(&[1, 2, 7]),
+        }
+    }
+
+    fn step(&mut self) -> Step {
+        use Ending::{Close, Kill, PowerCut, Stall};
+        use Rule::{Field, Never, Seconds};
+        match self.below(128) {
+            0..24 => self.insert(&[1, 2, 5, 12, 30, 0], &[8, 8, 300]),
+            24..27 => self.insert(&[20, 45], &[1000]),
+            27 => Step::AbandonedInsert,
+            28..36 => Step::Delete { keys: self.keys(), count: self.pick(&[1, 3, 12]) },
+            36..39 => {
+                let partition = self.one_in(3).then(|| self.partition());
+                Step::DeleteWhere { partition, keys: self.keys() }
+            }
+            39 => Step::Tick,
+            40..42 => Step::Sync,
+            42..54 => Step::Flush,
+            54..59 => Step::Compact { is_forced: self.one_in(2) },
+            59..63 => Step::Maintain,
+            63..68 => Step::Plan { is_forced: self.one_in(3) },
+            68..71 => Step::Execute,
+            71..77 => Step::Commit { which: self.pick(&[0, 0, 0, 1, 2, 5]), keeps: self.one_in(3) },
+            77..81 => Step::Collect,
+            81..84 => Step::TogglePartition(self.pick(&[1, 2])),
+            84..87 => {
+                Step::SetRule(self.pick(&[Never, Field(0), Field(1), Seconds(3), Seconds(20)]))
+            }
+            87 => {
+                let (retention, purge_within) = self.retention();
+                Step::SetRetention(retention, purge_within)
+            }
+            88 => Step::AddField(self.pick(&[None, Some(6)])),
+            89..97 => Step::MoveClock(SECOND * self.pick(&[1, 1, 2, 3, 5, 9, 700])),
+            97..100 => {
+                Step::MoveClock(self.pick(&[1, -1, 1000, -SECOND, -4 * SECOND, -30 * SECOND]))
+            }
+            100..105 => Step::Check,
+            105 => Step::Read,
+            106..109 => Step::Follow,
+            109..112 => Step::Hold { by_follower: self.one_in(2) },
+            112..114 => Step::Release,
+            114..122 => {
+                let fault = self.pick(&[Fault::Error, Fault::Error, Fault::Kill, Fault::Full]);
+                let within = self.pick(&[4, 4, 30, 200]);
+                Step::Arm(fault, self.below(within).into())
+            }
+            _ => Step::Reopen(
+                self.pick(&[Close, Kill, PowerCut, PowerCut, Stall]),
+                self.one_in(3).then(|| self.handle()),
+            ),
+        }
+    }
+}

@@ -1,0 +1,327 @@
+//! Each step of a history, taken on the collection and on the model.
+
+use std::ops::{ControlFlow, Range};
+use std::sync::mpsc::channel;
+
+use ebbstore::compaction::{Executor, Outcome, Plan, Progress};
+use ebbstore::{Collection, Durability, Error, ErrorKind, Location, Result, Summary, Timestamp};
+
+use super::check;
+use super::disk::Medium;
+use super::history::Step;
+use super::model::{Change, KEYS, Model, Row, Rule, SECOND, Settings};
+use super::table::partition_name;
+use super::world::{Held, World};
+
+impl World {
+    pub fn take(&mut self, step: &Step) {
+        let (settings, now, synced) = (self.model().settings, self.now(), self.known.synced);
+        match *step {
+            Step::Insert { partition, ref keys, rows, width, batches } => {
+                let (partition, rows) = (self.existing(partition), self.rows(keys, rows, width));
+                self.write_next(Change::Insert { partition, rows, batches });
+            }
+            Step::AbandonedInsert => self.abandon_insert(),
+            Step::Delete { ref keys, count } => {
+                let keys = (0..count).map(|_| self.luck.u8(keys.clone())).collect();
+                self.write_next(Change::Delete(keys));
+            }
+            Step::DeleteWhere { partition, ref keys } => {
+                let partition = partition.map(|partition| self.existing(partition));
+                self.write_next(Change::DeleteWhere { partition, keys: keys.clone() });
+            }
+            Step::Tick if self.setup.has_host => self.write_next(Change::Tick),
+            Step::Tick | Step::Sync => {
+                if self.attempt(Vec::new(), Collection::sync).is_some() {
+                    self.known.synced = self.known.logged;
+                }
+            }
+            Step::Flush => {
+                if self.attempt(Vec::new(), Collection::flush).is_some() {
+                    assert_eq!(self.writer().flushed_timestamp(), self.model().last_write());
+                }
+            }
+            Step::Compact { is_forced } => self.compact_watched(is_forced),
+            Step::Maintain => self.compact(Collection::maintain),
+            Step::Plan { is_forced } => self.plan(is_forced),
+            Step::Execute => self.execute(),
+            Step::Commit { which, keeps } => self.commit(which, keeps),
+            Step::Collect => {
+                if self.attempt(Vec::new(), Collection::collect_garbage).is_some() {
+                    self.check_no_leftovers();
+                }
+            }
+            Step::TogglePartition(partition) => self.toggle_partition(partition),
+            Step::SetRule(rule @ Rule::Field(1)) => {
+                self.alter(Settings { rule, added: settings.added.or(Some(None)), ..settings });
+            }
+            Step::SetRule(rule) => self.alter(Settings { rule, ..settings }),
+            Step::SetRetention(retention, purge_within) => {
+                self.alter(Settings { retention, purge_within, ..settings });
+            }
+            Step::AddField(default) => {
+                let default = default.map(|seconds| now + seconds * SECOND);
+                self.alter(Settings { added: settings.added.or(Some(default)), ..settings });
+            }
+            Step::MoveClock(micros) => self.clock.set(now + micros),
+            Step::Check => self.check(),
+            Step::Read => {
+                let read = |snapshot| check::present(&snapshot, &mut self.known.models, now);
+                let result = self.writer.as_ref().unwrap().snapshot().and_then(read);
+                result.unwrap_or_else(|error| self.excuse(&error));
+            }
+            Step::Follow => drop(self.follow()),
+            Step::Hold { by_follower } => self.hold(by_follower),
+            Step::Release => {
+                self.check();
+                self.held.clear();
+            }
+            Step::Arm(fault, after) => self.disk.arm(fault, after),
+            Step::Reopen(ending, handle) => {
+                self.setup.handle = handle.unwrap_or(self.setup.handle);
+                self.reopen(ending);
+            }
+        }
+        self.settle();
+        // More has been promised than at the last operation, so the same disk is a new case.
+        if self.crash_depth > 0 && self.known.synced > synced {
+            self.crash_copy(self.disk.image());
+        }
+    }
+
+    fn existing(&self, partition: u8) -> u8 {
+        if self.model().partitions.contains(&partition) { partition } else { 0 }
+    }
+
+    fn rows(&mut self, keys: &Range<u8>, count: usize, width: usize) -> Vec<Row> {
+        let (now, added, luck) = (self.now(), self.model().settings.added, &mut self.luck);
+        let all_expire = luck.u8(..3) == 0;
+        let serials = self.known.last_serial + 1..;
+        self.known.last_serial += count as u32;
+        let row = |serial| {
+            let [own, second] = [(); 2].map(|()| match luck.u8(..10) {
+                0..4 if !all_expire => None,
+                4 if !all_expire => Some(luck.i64(-1..=0)),
+                5 => Some(now + luck.i64(1..4) * SECOND + luck.i64(-1..=1)),
+                _ => Some(now + luck.i64(-2..12) * SECOND),
+            });
+            let times = [own, added.and_then(|default| second.or(default))];
+            Row { key: luck.u8(keys.clone()), serial, width, times }
+        };
+        serials.take(count).map(row).collect()
+    }
+
+    fn next_timestamp(&mut self) -> Timestamp {
+        if !self.setup.has_host {
+            return self.model().next_timestamp(self.now());
+        }
+        // A host's time need not be the collection's.
+        let skew = [0, 0, 0, -5, 2][self.luck.usize(..5)] * SECOND;
+        let last = self.known.host_log.last().map(|(at, _)| *at).unwrap_or_default();
+        let after_last = Timestamp::from_raw(last.max(self.model().last_write()).raw() + 1);
+        Timestamp::from_unix_micros(self.now() + skew).max(after_last)
+    }
+
+    fn write_next(&mut self, change: Change) {
+        let at = self.next_timestamp();
+        if self.setup.has_host {
+            self.known.host_log.push((at, change.clone()));
+        }
+        self.write(at, &change);
+    }
+
+    pub fn write(&mut self, at: Timestamp, change: &Change) {
+        if let Change::Insert { partition, .. }
+        | Change::DeleteWhere { partition: Some(partition), .. } = change
+            && !self.model().partitions.contains(partition)
+        {
+            return;
+        }
+        let (setup, now) = (self.setup, self.now());
+        let next = self.changed(|model| model.write(at, change, now));
+        let Some(written) = self.attempt(next, |c| setup.write(c, at, change)) else { return };
+        if let Some(written) = written {
+            assert_eq!((written.timestamp(), written.was_replayed()), (at, false));
+        }
+        // A write that failed must not turn up behind one that came after it.
+        self.known.doubts.clear();
+        let durability = setup.handle.durability;
+        if durability != Durability::Unlogged {
+            self.known.logged = at;
+            let is_synced = durability == Durability::Synced && *change != Change::Tick;
+            if is_synced || setup.medium == Medium::ObjectStore {
+                self.known.synced = at;
+            }
+        }
+    }
+
+    fn abandon_insert(&mut self) {
+        let (setup, at, rows) =
+            (self.setup, self.next_timestamp(), self.rows(&(0..KEYS), 40, 1000));
+        let failure = Err(Error::new(ErrorKind::Cancelled, "the stream broke"));
+        let batches = rows.chunks(36).map(|rows| Ok(setup.batch(rows))).chain([failure]);
+        self.attempt(Vec::new(), |collection| {
+            let write = collection.write();
+            let write = if setup.has_host { write.at(at) } else { write };
+            let error = write.insert_all(batches).unwrap_err();
+            if error.kind() == ErrorKind::Cancelled { Ok(()) } else { Err(error) }
+        });
+    }
+
+    fn alter(&mut self, settings: Settings) {
+        let (schema, now) = (self.setup.schema(settings), self.now());
+        let next = self.changed(|model| model.alter(settings, now));
+        self.attempt(next, |collection| collection.alter(|_| schema));
+    }
+
+    fn toggle_partition(&mut self, partition: u8) {
+        let name = partition_name(partition);
+        if self.model().partitions.contains(&partition) {
+            let next = self.changed(|model| model.drop_partition(partition));
+            self.attempt(next, |collection| collection.drop_partition(name));
+        } else {
+            let next = self.changed(|model| _ = model.partitions.insert(partition));
+            self.attempt(next, |collection| collection.create_partition(name));
+        }
+    }
+
+    fn compact_watched(&mut self, is_forced: bool) {
+        let (sender, spills) = channel();
+        let watch = move |progress: Progress<'_>| {
+            if progress.rows_total > progress.plan.inputs().map(|info| info.num_of_rows()).sum() {
+                sender.send(()).unwrap();
+            }
+            ControlFlow::Continue(())
+        };
+        self.compact(|collection| {
+            let compaction = collection.compaction().on_progress(watch);
+            if is_forced { compaction.force().run() } else { compaction.run() }
+        });
+        if spills.try_recv().is_ok() {
+            self.count("compactions that spilled");
+        }
+    }
+
+    fn compact(&mut self, run: impl FnOnce(&Collection) -> Result<Summary>) {
+        let (before, now) = (self.known.models.clone(), self.now());
+        let advanced = self.changed(|model| model.horizon = model.next_horizon(now));
+        // A run that fails may have committed some of its plans.
+        self.known.models.extend(advanced.clone());
+        let Some(summary) = self.attempt(Vec::new(), run) else { return };
+        self.known.models = if summary.report.rows_in > 0 { advanced } else { before };
+        if self.disk.faults() > self.faults_at_open {
+            return;
+        }
+        self.disk.shielded(|| {
+            let due = self.writer().compaction().plan().unwrap();
+            assert!(due.is_empty(), "compaction has not converged: {}", due[0]);
+            check::purged(&self.snapshot(), &self.known.models, now);
+        });
+        self.check_no_leftovers();
+    }
+
+    fn plan(&mut self, is_forced: bool) {
+        let now = self.now();
+        let horizons: Vec<_> = self.known.models.iter().map(|m| m.next_horizon(now)).collect();
+        let plans = self.attempt(Vec::new(), |collection| match is_forced {
+            true => collection.compaction().force().plan(),
+            false => collection.compaction().plan(),
+        });
+        self.plans.extend(plans.into_iter().flatten().map(|plan| (plan, horizons.clone())));
+    }
+
+    fn execute(&mut self) {
+        while !self.plans.is_empty() {
+            let (plan, horizons) = self.plans.remove(0);
+            let budget = self.setup.handle.memory_budget;
+            let is_remote = self.luck.bool();
+            let outcome = self.attempt(Vec::new(), |collection| {
+                let executor = Executor::new(collection.storage()).memory_budget(budget);
+                if !is_remote {
+                    return executor.execute(&plan);
+                }
+                // Nothing holds this outcome's files once the plan is dropped.
+                let outcome = executor.execute(&Plan::from_bytes(&plan.to_bytes())?)?;
+                Outcome::from_bytes(&outcome.to_bytes())
+            });
+            self.outcomes.extend(outcome.map(|outcome| (outcome, horizons)));
+        }
+    }
+
+    fn commit(&mut self, which: usize, keeps: bool) {
+        self.execute();
+        let Some(newest) = self.outcomes.len().checked_sub(1) else { return };
+        let at = newest.saturating_sub(which);
+        let (outcome, horizons) =
+            if keeps { self.outcomes[at].clone() } else { self.outcomes.remove(at) };
+        let advance = |&horizon| self.changed(|model| model.horizon = model.horizon.max(horizon));
+        let next: Vec<Model> = match outcome.report().rows_in {
+            0 => self.known.models.clone(),
+            _ => horizons.iter().flat_map(advance).collect(),
+        };
+        let before = self.known.models.clone();
+        let is_committed = self.attempt(next, |collection| match collection.commit(&outcome) {
+            Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
+            result => result.map(|_| true),
+        });
+        match is_committed {
+            Some(true) => self.count(outcome.plan().kind().name()),
+            Some(false) => {
+                self.count("stale commits");
+                self.known.models = before;
+            }
+            None => {}
+        }
+    }
+
+    fn check(&mut self) {
+        let (snapshot, now) = (self.snapshot(), self.now());
+        self.disk.clone().shielded(|| {
+            check::files(self.writer());
+            check::everything(&self.setup, &snapshot, &mut self.known.models, now);
+            for held in &mut self.held {
+                check::everything(&self.setup, &held.snapshot, &mut held.models, now);
+            }
+        });
+    }
+
+    fn check_no_leftovers(&mut self) {
+        let holds_nothing =
+            self.held.is_empty() && self.plans.is_empty() && self.outcomes.is_empty();
+        if holds_nothing && self.process.is_alive() {
+            self.disk.shielded(|| check::no_leftovers(self.writer()));
+            self.count("searches for leftovers");
+        }
+    }
+
+    /// Checks that a follower sees every logged write, and nothing that was never tried.
+    fn follow(&mut self) -> Held {
+        let (options, now) = (self.setup.handle.options(&self.clock), self.now());
+        self.disk.clone().shielded(|| {
+            let (process, follower) = self.follower.get_or_insert_with(|| {
+                let process = self.disk.process();
+                let follower = options.open_read_only(Location::storage(process.storage()));
+                (process, follower.unwrap())
+            });
+            let snapshot = follower.snapshot().unwrap();
+            assert!(snapshot.last_write() >= self.known.logged, "the follower lacks a write");
+            let states = self.known.models.iter().chain(&self.known.doubts);
+            let mut models = check::matching(&self.setup, (follower, &snapshot), states);
+            check::everything(&self.setup, &snapshot, &mut models, now);
+            Held { snapshot, models, process: process.clone() }
+        })
+    }
+
+    fn hold(&mut self, by_follower: bool) {
+        let held = match by_follower {
+            true => self.follow(),
+            false => Held {
+                snapshot: self.snapshot(),
+                models: self.known.models.clone(),
+                process: self.process.clone(),
+            },
+        };
+        self.held.truncate(2);
+        self.held.push(held);
+    }
+}

@@ -1,0 +1,179 @@
+//! A collection, its disk and clock, and what is known about its state.
+
+use std::sync::Arc;
+
+use ebbstore::compaction::{Outcome, Plan};
+use ebbstore::{Clock, Collection, ErrorKind, ManualClock, Result, Snapshot, Timestamp};
+use fastrand::Rng;
+
+use super::disk::{Disk, Process};
+use super::history::{Ending, Setup, Step};
+use super::model::{Change, Model, Time};
+use super::{Crashes, Tally, check};
+
+/// 2025-12-31T00:00:00Z, in microseconds.
+const START: i64 = 1_767_139_200_000_000;
+
+/// What the collection has promised, and so what a crash may leave.
+#[derive(Clone)]
+pub struct Knowledge {
+    /// The states that the writer may be in. There are several only until a read tells them apart.
+    pub models: Vec<Model>,
+    /// The states that unacknowledged work may have left on disk.
+    pub doubts: Vec<Model>,
+    /// Every write up to this must survive the death of the process.
+    pub logged: Timestamp,
+    /// Every write up to this must survive a loss of power.
+    pub synced: Timestamp,
+    pub is_created: bool,
+    /// The writes that a host would replay.
+    pub host_log: Vec<(Timestamp, Change)>,
+    pub last_serial: u32,
+}
+
+pub struct Held {
+    pub snapshot: Snapshot,
+    pub models: Vec<Model>,
+    pub process: Process,
+}
+
+pub struct World {
+    pub setup: Setup,
+    pub disk: Disk,
+    pub clock: Arc<ManualClock>,
+    pub luck: Rng,
+    pub known: Knowledge,
+    pub process: Process,
+    pub writer: Option<Collection>,
+    /// The disk's count of faults when the writer was opened.
+    pub faults_at_open: u64,
+    pub follower: Option<(Process, Collection)>,
+    pub held: Vec<Held>,
+    /// Each with the horizons that it may have.
+    pub plans: Vec<(Plan, Vec<Time>)>,
+    pub outcomes: Vec<(Outcome, Vec<Time>)>,
+    /// How many more crashes may be nested in one another.
+    pub crash_depth: u8,
+    pub tally: Tally,
+}
+
+impl World {
+    pub fn new(setup: Setup, disk: Disk, crashes: Crashes) -> Self {
+        Self {
+            setup,
+            clock: Arc::new(ManualClock::new(START)),
+            luck: Rng::with_seed(setup.luck),
+            known: Knowledge {
+                models: vec![Model::new(setup.settings)],
+                doubts: Vec::new(),
+                logged: Timestamp::default(),
+                synced: Timestamp::default(),
+                is_created: false,
+                host_log: Vec::new(),
+                last_serial: 0,
+            },
+            process: disk.process(),
+            disk,
+            writer: None,
+            faults_at_open: 0,
+            follower: None,
+            held: Vec::new(),
+            plans: Vec::new(),
+            outcomes: Vec::new(),
+            crash_depth: if crashes == Crashes::Everywhere { 2 } else { 0 },
+            tally: Tally::new(),
+        }
+    }
+
+    pub fn run(mut self, steps: &[Step]) -> Tally {
+        self.reopen(Ending::Kill);
+        let last = [Step::Check, Step::Reopen(Ending::PowerCut, None), Step::Check, Step::Collect];
+        steps.iter().chain(&last).for_each(|step| self.take(step));
+        *self.tally.entry("faults").or_default() += self.disk.faults();
+        self.tally
+    }
+
+    pub fn writer(&self) -> &Collection {
+        self.writer.as_ref().unwrap()
+    }
+
+    pub fn now(&self) -> i64 {
+        self.clock.now_micros()
+    }
+
+    /// Any of the states, for what they all have in common.
+    pub fn model(&self) -> &Model {
+        &self.known.models[0]
+    }
+
+    pub fn count(&mut self, event: &'static str) {
+        *self.tally.entry(event).or_default() += 1;
+    }
+
+    /// The present states, each after a change.
+    pub fn changed(&self, change: impl Fn(&mut Model)) -> Vec<Model> {
+        let mut models = self.known.models.clone();
+        models.iter_mut().for_each(change);
+        models
+    }
+
+    /// Makes a call that leads to one of the `next` states. If it fails, it may have taken effect
+    /// or not; a writer that can go no further is then replaced.
+    pub fn attempt<T>(
+        &mut self,
+        next: Vec<Model>,
+        call: impl FnOnce(&Collection) -> Result<T>,
+    ) -> Option<T> {
+        let earlier_doubts = self.known.doubts.len();
+        self.known.doubts.extend(next);
+        let writer = self.writer.take().unwrap();
+        let result = self.crashing_everywhere(|| call(&writer));
+        self.writer = Some(writer);
+        match result {
+            Ok(value) => {
+                let next = self.known.doubts.split_off(earlier_doubts);
+                if !next.is_empty() {
+                    self.known.models = next;
+                }
+                Some(value)
+            }
+            Err(error) => {
+                self.excuse(&error);
+                if error.kind() == ErrorKind::MustReopen {
+                    let ending = [Ending::Close, Ending::Kill, Ending::PowerCut];
+                    let ending = ending[self.luck.usize(..3)];
+                    self.reopen(ending);
+                } else if self.luck.bool() {
+                    self.disk.heal();
+                }
+                None
+            }
+        }
+    }
+
+    /// Fails unless an injected fault accounts for an error.
+    #[track_caller]
+    pub fn excuse(&self, error: &ebbstore::Error) {
+        let is_of_storage = matches!(error.kind(), ErrorKind::Io | ErrorKind::MustReopen);
+        assert!(is_of_storage && self.disk.faults() > self.faults_at_open, "{error:?}");
+    }
+
+    /// Takes in what the writer shows after a step, and replaces it if it has died.
+    pub fn settle(&mut self) {
+        if !self.process.is_alive() {
+            self.count("deaths within a call");
+            let ending = if self.luck.bool() { Ending::Kill } else { Ending::PowerCut };
+            return self.reopen(ending);
+        }
+        let (snapshot, flushed) = (self.snapshot(), self.writer().flushed_timestamp());
+        assert_eq!(snapshot.last_write(), self.model().last_write(), "the writer's last write");
+        let states = self.known.models.iter();
+        self.known.models = check::matching(&self.setup, (self.writer(), &snapshot), states);
+        self.known.logged = self.known.logged.max(flushed);
+        self.known.synced = self.known.synced.max(flushed);
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        self.disk.shielded(|| self.writer().snapshot()).unwrap()
+    }
+}

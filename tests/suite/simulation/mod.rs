@@ -1,0 +1,97 @@
+//! Deterministic simulation: seeded histories, with faults and crashes, against a model.
+//! `docs/testing.md` tells what is checked and how to run more.
+
+mod harness;
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+
+use harness::disk::Disk;
+use harness::{Crashes, History, Tally, run, run_on};
+
+/// One seed, or a range such as `0..1000`.
+const SEEDS: &str = "EBBSTORE_SEEDS";
+
+fn seeds_from_environment() -> Option<Range<u64>> {
+    let text = std::env::var(SEEDS).ok()?;
+    let number = |text: &str| text.parse::<u64>().expect("a seed, or a range such as 0..1000");
+    Some(match text.split_once("..") {
+        Some((start, end)) => number(start)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+/// Runs a history for each seed. At a failure, tells how to replay it.
+fn simulate(seeds: Range<u64>, steps: usize, crashes: Crashes) -> Tally {
+    let mut total = Tally::new();
+    for seed in seeds.clone() {
+        let history = History::from_seed(seed, steps);
+        let Ok(tally) = catch_unwind(|| run(&history, crashes)) else {
+            if seeds.end - seeds.start == 1 {
+                show_shortest(history, crashes);
+            }
+            let test = std::thread::current().name().unwrap_or("simulation").to_owned();
+            panic!(
+                "seed {seed} fails; replay it with\n{SEEDS}={seed} cargo test --test suite {test}"
+            );
+        };
+        tally.into_iter().for_each(|(event, count)| *total.entry(event).or_default() += count);
+    }
+    println!("seeds {seeds:?}: {total:#?}");
+    total
+}
+
+/// Prints a failing history without the steps that it fails without.
+fn show_shortest(mut history: History, crashes: Crashes) {
+    let mut length = usize::MAX;
+    while history.steps.len() < length {
+        length = history.steps.len();
+        for at in (0..length).rev() {
+            let step = history.steps.remove(at);
+            if catch_unwind(|| run(&history, crashes)).is_ok() {
+                history.steps.insert(at, step);
+            }
+        }
+    }
+    println!("the shortest history found to fail:\n{:?}", history.setup);
+    history.steps.iter().for_each(|step| println!("{step:?}"));
+    assert!(catch_unwind(|| run(&history, crashes)).is_err(), "the failure does not repeat");
+}
+
+#[test]
+fn long_histories_agree_with_the_model() {
+    simulate(seeds_from_environment().unwrap_or(0..20), 120, Crashes::InHistory);
+}
+
+#[test]
+fn a_crash_at_any_step_loses_nothing() {
+    simulate(seeds_from_environment().unwrap_or(0..4), 16, Crashes::Everywhere);
+}
+
+#[test]
+fn a_seed_replays_identically() {
+    let journal = |seed| {
+        let history = History::from_seed(seed, 60);
+        let disk = Disk::new(history.setup.medium, history.setup.luck);
+        disk.start_journal();
+        run_on(disk.clone(), &history, Crashes::InHistory);
+        disk.journal()
+    };
+    let first = journal(1);
+    assert!(first.len() > 1000, "only {} operations", first.len());
+    let second = journal(1);
+    first.iter().zip(&second).for_each(|(first, second)| assert_eq!(first, second));
+    assert_eq!(first.len(), second.len());
+    assert!(first != journal(2));
+}
+
+#[test]
+fn any_bytes_make_a_history() {
+    let mut rng = fastrand::Rng::with_seed(0);
+    for length in [0, 1, 20, 100] {
+        let bytes: Vec<u8> = (0..length).map(|_| rng.u8(..)).collect();
+        let history = History::from_bytes(&bytes);
+        assert_eq!(history.steps.is_empty(), length < 20);
+        run(&history, Crashes::InHistory);
+    }
+}
