@@ -85,7 +85,10 @@ impl Projection {
         // Chunk by chunk, so that only the rows taken are held, however many chunks they are in.
         let mut order: Vec<usize> = (0..rows.len()).collect();
         order.sort_by_key(|&at| std::ptr::from_ref(rows[at].0));
-        let groups: Vec<_> = order.chunk_by(|&a, &b| std::ptr::eq(rows[a].0, rows[b].0)).collect();
+        let mut groups: Vec<_> =
+            order.chunk_by(|&a, &b| std::ptr::eq(rows[a].0, rows[b].0)).collect();
+        // Addresses differ from run to run, and the order of I/O must not.
+        groups.sort_unstable_by_key(|members| members[0]);
         let mut picks = vec![(0, 0); rows.len()];
         for (group, members) in groups.iter().enumerate() {
             members.iter().enumerate().for_each(|(row, &at)| picks[at] = (group, row));
