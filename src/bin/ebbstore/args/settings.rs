@@ -14,7 +14,7 @@ pub struct SettingArgs {
 
     /// Expire each row this long after it was written
     #[arg(long, value_name = "SPAN", value_parser = parse_ttl)]
-    ttl: Option<Duration>,
+    pub ttl: Option<Duration>,
 
     /// Keep history readable with --as-of for this long
     #[arg(long, value_name = "SPAN", value_parser = parse_span)]
@@ -26,7 +26,7 @@ pub struct SettingArgs {
 
     /// Set any property, such as timezone=Europe/Berlin; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_property)]
-    property: Vec<(String, String)>,
+    pub property: Vec<(String, String)>,
 }
 
 impl SettingArgs {

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
 use ebbstore::{DEFAULT_PARTITION, Schema, SchemaBuilder};
+use serde::Deserialize;
 use serde_json::Value as Json;
 
+use super::schema::describe;
 use crate::args::{InputArgs, SettingArgs};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -70,12 +72,17 @@ impl Args {
             }
             _ => return Err(Failure::usage("give --schema, or --like and --key")),
         };
-        let schema = self.adjust(schema).build()?;
-        let collection = options.create(&self.dir, &schema)?;
-        for name in partitions.iter().filter(|name| *name != DEFAULT_PARTITION) {
-            collection.create_partition(name)?;
+        let mut schema = self.adjust(schema).build()?;
+        if self.dynamic && schema.dynamic_field().is_none() {
+            schema = schema.to_builder().dynamic_field().build()?;
         }
-        note(format!("Created {}.", path(&self.dir)));
+        let collection = options.create(&self.dir, &schema)?;
+        for name in &partitions {
+            collection.create_partition(name).map_err(|error| {
+                Failure::from(error).with_note("The collection was created without it.")
+            })?;
+        }
+        note(format!("Created {}.\n\n{}", path(&self.dir), describe(&collection)));
         Ok(())
     }
 
@@ -85,18 +92,29 @@ impl Args {
         if self.auto_id {
             schema = schema.auto_id();
         }
-        if self.dynamic {
-            schema = schema.dynamic_field();
-        }
         self.settings.apply(schema)
     }
 }
 
 /// The schema in a file, and the names of any partitions listed beside it.
 fn read_schema(file: &Path) -> Result<(SchemaBuilder, Vec<String>)> {
-    let text = fs::read_to_string(file).map_err(|cause| Failure::in_file(file, cause))?;
+    let bytes = fs::read(file).map_err(|cause| Failure::in_file(file, cause))?;
+    // This follows a byte-order mark, since PowerShell's `>` writes UTF-16.
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if is_malformed {
+        let hint = "a schema is JSON in UTF-8; for a file of rows, use --like";
+        return Err(Failure::in_file(file, hint));
+    }
     let schema = Schema::from_json(&text).map_err(|cause| Failure::in_file(file, cause))?;
-    let json: Json = serde_json::from_str(text.trim_start_matches('\u{feff}')).unwrap_or_default();
-    let partitions = json["partitions"].as_object().into_iter().flat_map(|named| named.keys());
-    Ok((schema.to_builder(), partitions.cloned().collect()))
+    let json: Json = serde_json::from_str(&text).unwrap_or_default();
+    let mut partitions: Vec<String> = match &json["partitions"] {
+        Json::Null => Vec::new(),
+        Json::Object(ids) => ids.keys().cloned().collect(),
+        names => Vec::deserialize(names)
+            .map_err(|_| Failure::in_file(file, "\"partitions\" must be a list of names"))?,
+    };
+    partitions.sort();
+    partitions.dedup();
+    partitions.retain(|name| name != DEFAULT_PARTITION);
+    Ok((schema.to_builder(), partitions))
 }

@@ -6,7 +6,7 @@ use ebbstore::segment::SegmentInfo;
 
 use crate::context::Context;
 use crate::failure::Result;
-use crate::terminal::{ProgressBar, count, note, size};
+use crate::terminal::{ProgressBar, count, note, rows_and_deletes, size};
 
 const EXAMPLES: &str = "\
 Example:
@@ -36,9 +36,11 @@ impl Args {
             0 if collection.flushed_timestamp() == flushed_before => "Nothing to flush.".to_owned(),
             0 => "Flushed; no new segment was needed.".to_owned(),
             segments => format!(
-                "Flushed {} and {} into {} of {}.",
-                count(total(SegmentInfo::num_of_rows), "row"),
-                count(total(SegmentInfo::num_of_deletes), "delete"),
+                "Flushed {} into {} of {}.",
+                rows_and_deletes(
+                    total(SegmentInfo::num_of_rows),
+                    total(SegmentInfo::num_of_deletes)
+                ),
                 count(segments as u64, "segment"),
                 size(total(SegmentInfo::stored_bytes)),
             ),

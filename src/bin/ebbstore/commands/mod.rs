@@ -1,5 +1,6 @@
 //! A file for each command, with its `Args` and their `run`.
 
+mod alter;
 mod compact;
 mod completions;
 mod create;
@@ -7,6 +8,9 @@ mod delete;
 mod flush;
 mod insert;
 mod query;
+mod schema;
+mod search;
+mod status;
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -18,7 +22,11 @@ pub enum Command {
     Delete(delete::Args),
     Flush(flush::Args),
     Query(query::Args),
+    Search(search::Args),
     Compact(compact::Args),
+    Status(status::Args),
+    Schema(schema::Args),
+    Alter(alter::Args),
     Completions(completions::Args),
 }
 
@@ -30,7 +38,11 @@ impl Command {
             Self::Delete(args) => args.run(context),
             Self::Flush(args) => args.run(context),
             Self::Query(args) => args.run(context),
+            Self::Search(args) => args.run(context),
             Self::Compact(args) => args.run(context),
+            Self::Status(args) => args.run(context),
+            Self::Schema(args) => args.run(context),
+            Self::Alter(args) => args.run(context),
             Self::Completions(args) => args.run(),
         }
     }

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 pub use progress::ProgressBar;
 pub use safe::{escape, guard, path};
 pub use table::Table;
-pub use words::{count, number, size, span, time};
+pub use words::{count, number, rows_and_deletes, size, span, time};
 
 use crate::failure::Result;
 

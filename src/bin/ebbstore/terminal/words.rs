@@ -17,6 +17,15 @@ pub fn count(value: u64, noun: &str) -> String {
     format!("{} {noun}{}", number(value), if value == 1 { "" } else { "s" })
 }
 
+/// `3 rows and 1 delete`, without whichever there are none of.
+pub fn rows_and_deletes(rows: u64, deletes: u64) -> String {
+    match (rows, deletes) {
+        (_, 0) => count(rows, "row"),
+        (0, _) => count(deletes, "delete"),
+        _ => format!("{} and {}", count(rows, "row"), count(deletes, "delete")),
+    }
+}
+
 /// `512 B`, or `1.5 MiB`.
 pub fn size(bytes: u64) -> String {
     let (mut value, mut unit) = (bytes as f64, "B");
