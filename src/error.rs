@@ -116,6 +116,12 @@ impl Error {
         self
     }
 
+    /// Puts `; advice` after the message.
+    pub(crate) fn with_advice(mut self, advice: &str) -> Self {
+        Arc::make_mut(&mut self.0).message.extend(["; ", advice]);
+        self
+    }
+
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
         Arc::make_mut(&mut self.0).kind = kind;
         self

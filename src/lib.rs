@@ -18,6 +18,7 @@ mod filter;
 #[cfg(feature = "cli")]
 pub mod formats;
 mod manifest;
+pub mod milvus;
 mod query;
 mod schema;
 pub mod segment;

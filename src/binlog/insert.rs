@@ -164,7 +164,8 @@ fn wrong_row_count(found: usize, expected: usize) -> Error {
     Error::corrupt(format!("the file holds {found} rows, not {expected}"))
 }
 
-pub(super) fn infer_field(binlog: &Binlog) -> Result<Field> {
+/// `None` if it is an array, and no cell shows the element type.
+pub(super) fn infer_type(binlog: &Binlog) -> Result<Option<DataType>> {
     let descriptor = binlog.descriptor();
     let mut budget = Budget::for_file(binlog.size());
     let mut infer = |event: &Event| {
@@ -172,9 +173,13 @@ pub(super) fn infer_field(binlog: &Binlog) -> Result<Field> {
         column::infer_type(descriptor.type_code(), &event.parquet()?, &mut budget)
             .map_err(|error| error.at_offset(event.payload_offset()))
     };
+    binlog.events().iter().find_map(|event| infer(event).transpose()).transpose()
+}
+
+pub(super) fn infer_field(binlog: &Binlog) -> Result<Field> {
+    let descriptor = binlog.descriptor();
     let data_type =
-        binlog.events().iter().find_map(|event| infer(event).transpose()).transpose()?;
-    let data_type = data_type.unwrap_or_else(|| DataType::Array(Box::new(DataType::Int64)));
+        infer_type(binlog)?.unwrap_or_else(|| DataType::Array(Box::new(DataType::Int64)));
     let name = match descriptor.field_id() {
         ROW_ID_FIELD => Field::row_id().name,
         TIMESTAMP_FIELD => Field::timestamp().name,

@@ -61,4 +61,4 @@ pub(crate) use delta::{decode_delta, encode_delta};
 pub(crate) use envelope::{Encoded, LogOrigin};
 pub(crate) use insert::{decode_insert, encode_insert, rewrap_insert};
 pub(crate) use limits::Budget;
-pub(crate) use payload::{ColumnInfo, ParquetFile, Physical, StoredColumn};
+pub(crate) use payload::{ColumnInfo, ParquetFile, Physical, StoredColumn, Values};

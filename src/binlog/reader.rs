@@ -12,7 +12,7 @@ use super::event::Event;
 use super::header::HeaderLayout;
 use super::{Deletes, delta, insert};
 use crate::error::{Error, Result};
-use crate::schema::Field;
+use crate::schema::{DataType, Field};
 
 /// A binlog file, split into its events. Payloads are decoded on request.
 ///
@@ -102,7 +102,12 @@ impl Binlog {
         }
     }
 
-    /// The values of an insert log, as the Arrow type of the field's [`DataType`](crate::DataType).
+    /// As [`infer_field`](Self::infer_field), but `None` for arrays that show no element type.
+    pub(crate) fn infer_type(&self) -> Result<Option<DataType>> {
+        insert::infer_type(self)
+    }
+
+    /// The values of an insert log, as the Arrow type of the field's [`DataType`].
     ///
     /// Fails if the file is damaged, or holds a field of another id or type. Values that are
     /// stored raw are borrowed from the file's bytes.

@@ -17,9 +17,9 @@ use crate::error::{Error, Result};
 #[must_use]
 pub struct SchemaBuilder {
     pub(super) name: String,
-    pub(super) fields: Vec<Field>,
-    pub(super) keys: Vec<String>,
-    pub(super) auto_id: bool,
+    pub(crate) fields: Vec<Field>,
+    pub(crate) keys: Vec<String>,
+    pub(crate) auto_id: bool,
     pub(super) shards: u32,
     pub(super) properties: Properties,
 }

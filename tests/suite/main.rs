@@ -4,6 +4,8 @@ mod binlog;
 #[cfg(feature = "cli")]
 mod cli;
 mod expiry;
+#[cfg(feature = "cli")]
+mod milvus;
 mod model;
 mod simulation;
 mod support;

@@ -123,7 +123,7 @@ impl Writer {
         Output::new(shared.store.clone(), view.schema(), shared.options.chunk_limits(), now)
     }
 
-    fn merge_limits(&self) -> MergeLimits {
+    pub(super) fn merge_limits(&self) -> MergeLimits {
         let options = &self.shared.options;
         MergeLimits::within(options.memory_budget, options.chunk_limits(), false)
     }

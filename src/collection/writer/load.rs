@@ -1,8 +1,9 @@
 //! Large writes, which go straight to segments and appear in one commit.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
 use rayon::prelude::*;
 
@@ -10,7 +11,10 @@ use super::flush::{Exclusive, record_replacements};
 use super::{Job, Writer};
 use crate::error::Result;
 use crate::manifest::Catalog;
-use crate::segment::{Chunk, Columns, DeleteSource, Output, Segment, SegmentInfo, drop_twins};
+use crate::segment::{
+    ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
+    drop_twins, record_deaths, write_level_zero,
+};
 use crate::visibility::Mask;
 
 /// Rows on their way into segments. Dropping it leaves only garbage.
@@ -23,13 +27,37 @@ pub(crate) struct Load<'a> {
     /// In the order of their rows in the input.
     written: Vec<SegmentInfo>,
     spills: usize,
+    /// By partition.
+    buffered_deletes: BTreeMap<i64, ChunkList>,
+    /// L0 segments that are never committed: only the deletes in them that hit a row are.
+    spilled_deletes: Vec<Segment>,
+}
+
+/// The rows that a load committed.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Tally {
+    pub stored: u64,
+    /// Of those, hidden by one of the load's deletes or newer rows.
+    pub dead: u64,
+    /// Of those, hit by a delete.
+    pub deleted: u64,
 }
 
 impl<'a> Load<'a> {
     pub fn new(exclusive: &'a Exclusive<'_>) -> Self {
         let writer = exclusive.writer;
         let (job, output) = (writer.start_job(), writer.output());
-        Self { writer, job, output, partition: 0, buffered: vec![], written: vec![], spills: 0 }
+        Self {
+            writer,
+            job,
+            output,
+            partition: 0,
+            buffered: vec![],
+            written: vec![],
+            spills: 0,
+            buffered_deletes: BTreeMap::new(),
+            spilled_deletes: vec![],
+        }
     }
 
     /// Adds rows that conform to the schema.
@@ -47,11 +75,41 @@ impl<'a> Load<'a> {
         }
         self.partition = partition;
         let columns = Columns::of_rows(&self.output.schema, rows, timestamps)?;
-        let mut list = crate::segment::ChunkList { chunks: std::mem::take(&mut self.buffered) };
+        let mut list = ChunkList { chunks: std::mem::take(&mut self.buffered) };
         for chunk in columns.into_chunks(self.output.limits) {
             list.push(chunk, self.output.limits);
         }
         self.buffered = list.chunks;
+        Ok(())
+    }
+
+    /// Adds deletes of the load's own rows, those added later too, in one partition or in
+    /// [`ALL_PARTITIONS`].
+    pub fn delete(
+        &mut self,
+        partition: i64,
+        keys: ArrayRef,
+        timestamps: ScalarBuffer<u64>,
+    ) -> Result<()> {
+        let (writer, job, output) = (self.writer, &self.job, &self.output);
+        let list = self.buffered_deletes.entry(partition).or_default();
+        for chunk in Columns::of_keys(&output.schema, keys, timestamps)?.into_chunks(output.limits)
+        {
+            list.push(chunk, output.limits);
+        }
+        // Sorting them takes as much again, and rows have half of the budget.
+        let bytes: u64 = self.buffered_deletes.values().map(ChunkList::memory_bytes).sum();
+        if bytes < writer.shared.options.memory_budget / 8 {
+            return Ok(());
+        }
+        for (partition, list) in std::mem::take(&mut self.buffered_deletes) {
+            let level_zero = writer.row_writer(job, output, partition, 0)?;
+            let all = |_: &Chunk| Ok(Mask::All);
+            let written = write_level_zero(level_zero, &list.chunks, writer.merge_limits(), all);
+            for info in writer.fatal_if_io(written)? {
+                self.spilled_deletes.push(Segment::open(&output.store, Arc::new(info)));
+            }
+        }
         Ok(())
     }
 
@@ -68,12 +126,12 @@ impl<'a> Load<'a> {
     }
 
     /// Commits the rows, and the replacement of every older row with one of their keys.
-    pub fn commit(mut self, edit: impl FnOnce(&mut Catalog)) -> Result<()> {
+    pub fn commit(mut self, edit: impl FnOnce(&mut Catalog)) -> Result<Tally> {
         self.spill()?;
         self.writer.fatal_if_io(self.commit_written(edit))
     }
 
-    fn commit_written(&self, edit: impl FnOnce(&mut Catalog)) -> Result<()> {
+    fn commit_written(&self, edit: impl FnOnce(&mut Catalog)) -> Result<Tally> {
         let Self { writer, job, output, .. } = self;
         let mut new: Vec<_> = self.written.iter().map(|info| self.open(info.clone())).collect();
         if self.spills > 1 {
@@ -85,16 +143,41 @@ impl<'a> Load<'a> {
 
         let delta_job = writer.reserve(job, 1)?;
         let mut commit = writer.begin_commit()?;
-        new.iter().for_each(|segment| commit.put(segment.info.clone()));
-        let targets = [&commit.base.sealed[..], &new].concat();
-        record_replacements(&mut commit, output, delta_job, &targets, &rewrites, &[])?;
+        let older = commit.base.sealed.clone();
+        record_replacements(&mut commit, output, delta_job, &older, &rewrites, &[])?;
+        let record = |segment: &Segment| {
+            let deletes = self.deletes_in(segment.info.partition_id());
+            let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_deaths(&deletes)?.len() as u64);
+            let deleted = segment.chunks.par_iter().map(hits).sum::<Result<u64>>()?;
+            let causes = [&rewrites[..], &deletes].concat();
+            Ok((record_deaths(output, delta_job, segment, &causes, &[])?, deleted))
+        };
+        let recorded = new.par_iter().map(record).collect::<Result<Vec<_>>>()?;
+        let mut tally = Tally::default();
+        for (segment, (deltas, deleted)) in new.iter().zip(recorded) {
+            tally.stored += segment.info.num_of_rows();
+            tally.dead += deltas.iter().map(|delta| delta.entries as u64).sum::<u64>();
+            tally.deleted += deleted;
+            commit.put(segment.info.clone());
+            commit.add_deltas(&segment.info, deltas);
+        }
         output.finish(new.iter().map(|segment| &*segment.info))?;
         edit(commit.catalog());
         commit.finish()?;
-        if self.spills <= 1 {
+        if self.spills <= 1 && self.spilled_deletes.is_empty() {
             job.leaves_no_garbage();
         }
-        Ok(())
+        Ok(tally)
+    }
+
+    fn deletes_in(&self, partition: i64) -> Vec<DeleteSource> {
+        let scopes = [ALL_PARTITIONS, partition];
+        let buffered = scopes.iter().filter_map(|scope| self.buffered_deletes.get(scope));
+        let spilled =
+            self.spilled_deletes.iter().filter(|l0| scopes.contains(&l0.info.partition_id()));
+        (buffered.flat_map(|list| &list.chunks).cloned().map(DeleteSource::Chunk))
+            .chain(spilled.flat_map(Segment::delta_logs))
+            .collect()
     }
 
     /// Rewrites those segments that have a key and timestamp in common with a later one.

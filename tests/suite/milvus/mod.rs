@@ -1,0 +1,103 @@
+//! Import from Milvus's files, export to them, and `dump`.
+
+mod real;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use ebbstore::formats::{OutputFormat, Writer};
+use ebbstore::milvus::{Import, Imported};
+use ebbstore::storage::{LocalStorage, Storage};
+use ebbstore::{Collection, Snapshot};
+use serde_json::Value as Json;
+use tempfile::TempDir;
+
+const COLLECTIONS: [&str; 4] =
+    ["2.2.16/time_travel", "2.3.5/all_types", "2.3.5/compacted", "2.3.5/varchar_key"];
+
+fn test_data(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/milvus").join(name)
+}
+
+fn import(import: Import) -> (Collection, Imported, TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let imported = import.run(&folder).unwrap();
+    (Collection::open(&folder).unwrap(), imported, folder)
+}
+
+/// The files under a folder, in order.
+fn files_in(folder: impl AsRef<Path>) -> Vec<String> {
+    let files = LocalStorage::new(folder.as_ref()).list("").unwrap();
+    let mut paths: Vec<_> = files.into_iter().map(|(path, _)| path).collect();
+    paths.sort();
+    paths
+}
+
+fn put(path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+    fs::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
+    fs::write(path, content).unwrap();
+}
+
+/// A copy of those files of a folder whose paths `keep` accepts.
+fn copy_of(folder: &Path, keep: impl Fn(&str) -> bool) -> TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    for path in files_in(folder).iter().filter(|path| keep(path)) {
+        put(copy.path().join(path), fs::read(folder.join(path)).unwrap());
+    }
+    copy
+}
+
+fn json_lines(text: &[u8]) -> Vec<Json> {
+    serde_json::Deserializer::from_slice(text).into_iter().map(Result::unwrap).collect()
+}
+
+/// Milvus's own answers.
+fn answers(name: &str, file: &str) -> Vec<Json> {
+    json_lines(&fs::read(test_data(name).join(file)).unwrap())
+}
+
+/// The visible rows, in order of key.
+fn rows_of(snapshot: &Snapshot) -> Vec<Json> {
+    let rows = snapshot.query().in_key_order().collect().unwrap();
+    let (columns, fields) = (rows.schema(), snapshot.schema().fields());
+    let mut writer = Writer::new(Vec::new(), OutputFormat::JsonLines, &columns, fields);
+    writer.write(&rows).unwrap();
+    json_lines(&writer.finish().unwrap())
+}
+
+fn live_rows(collection: &Collection) -> Vec<Json> {
+    rows_of(&collection.snapshot().unwrap())
+}
+
+/// Milvus's client widens 32-bit floats, so those fields are compared as such.
+#[track_caller]
+fn assert_same_rows(ours: &[Json], theirs: &[Json]) {
+    fn narrow(value: &mut Json) {
+        match value {
+            Json::Array(items) => items.iter_mut().for_each(narrow),
+            _ if value.is_f64() => *value = (value.as_f64().unwrap() as f32).into(),
+            _ => {}
+        }
+    }
+    assert_eq!(ours.len(), theirs.len());
+    for pair in ours.iter().zip(theirs) {
+        let [ours, theirs] = [pair.0, pair.1].map(|row| {
+            let mut row = row.clone();
+            ["vec", "f32"].iter().for_each(|name| row.get_mut(name).into_iter().for_each(narrow));
+            row
+        });
+        assert_eq!(ours, theirs);
+    }
+}
+
+#[track_caller]
+fn assert_noted(imported: &Imported, text: &str) {
+    assert!(imported.notes.iter().any(|note| note.contains(text)), "{:#?}", imported.notes);
+}
+
+/// The rows read, repeated, deleted, shadowed and left.
+fn counts(imported: &Imported) -> [u64; 5] {
+    let Imported { rows_read, rows_repeated, rows_deleted, rows_shadowed, rows_left, .. } =
+        *imported;
+    [rows_read, rows_repeated, rows_deleted, rows_shadowed, rows_left]
+}
