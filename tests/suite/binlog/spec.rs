@@ -8,27 +8,13 @@ use ebbstore::binlog::{Binlog, BinlogWriter, Deletes, DeltaEncoding, HeaderLayou
 use ebbstore::{DataType, Field, Timestamp};
 
 use super::read_with_parquet_crate;
+use crate::spec::{block, hex_example};
 
 const BINLOG_SPEC: &str = include_str!("../../../format-spec/binlog.md");
 const STATS_SPEC: &str = include_str!("../../../format-spec/stats-log.md");
 
-/// The lines of the fenced block that opens with `label`.
-fn block<'a>(spec: &'a str, label: &str) -> impl Iterator<Item = &'a str> {
-    let (_, rest) = spec.split_once(&format!("```{label}\n")).expect(label);
-    rest.lines().take_while(|line| *line != "```")
-}
-
-/// The bytes of an example, whose lines are `offset | hex | comment`.
 fn example(name: &str) -> Vec<u8> {
-    let (mut bytes, mut first_offset) = (Vec::new(), None);
-    for line in block(BINLOG_SPEC, &format!("text {name}")) {
-        let mut cells = line.split('|');
-        let offset: usize = cells.next().unwrap().trim().parse().unwrap();
-        assert_eq!(offset, *first_offset.get_or_insert(offset) + bytes.len(), "{line}");
-        let hex = cells.next().unwrap().split_whitespace();
-        bytes.extend(hex.map(|byte| u8::from_str_radix(byte, 16).unwrap()));
-    }
-    bytes
+    hex_example(BINLOG_SPEC, name)
 }
 
 #[track_caller]

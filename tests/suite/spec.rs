@@ -1,0 +1,41 @@
+//! The worked examples in the specification, and those of the manifest and the log in particular.
+
+use ebbstore::{DataType, Durability, Field, Options, Schema, Timestamp};
+
+use crate::support::{Fixture, fields};
+
+/// The lines of the fenced block that opens with `label`.
+pub fn block<'a>(spec: &'a str, label: &str) -> impl Iterator<Item = &'a str> {
+    let (_, rest) = spec.split_once(&format!("```{label}\n")).expect(label);
+    rest.lines().take_while(|line| *line != "```")
+}
+
+/// The bytes of an example, whose lines are `offset | hex | comment`.
+pub fn hex_example(spec: &str, name: &str) -> Vec<u8> {
+    let (mut bytes, mut first_offset) = (Vec::new(), None);
+    for line in block(spec, &format!("text {name}")) {
+        let mut cells = line.split('|');
+        let offset: usize = cells.next().unwrap().trim().parse().unwrap();
+        assert_eq!(offset, *first_offset.get_or_insert(offset) + bytes.len(), "{line}");
+        let hex = cells.next().unwrap().split_whitespace();
+        bytes.extend(hex.map(|byte| u8::from_str_radix(byte, 16).unwrap()));
+    }
+    bytes
+}
+
+#[test]
+fn the_first_manifest() {
+    let fixture = Fixture::new(Schema::builder().key(Field::new("id", DataType::Int64)));
+    let written = fixture.storage().read("manifest/00000000000000000001").unwrap();
+    assert_eq!(written, hex_example(include_str!("../../format-spec/metadata.md"), "manifest"));
+}
+
+#[test]
+fn a_log_file() {
+    let options = Options::default().durability(Durability::Buffered);
+    let fixture = Fixture::with_options(fields().host_timestamps(), options);
+    [5, 9].map(Timestamp::from_raw).into_iter().for_each(|time| fixture.tick(time).unwrap());
+    fixture.sync().unwrap();
+    let written = fixture.storage().read("wal/00000000000000000001").unwrap();
+    assert_eq!(written, hex_example(include_str!("../../format-spec/wal.md"), "log"));
+}
