@@ -29,7 +29,7 @@ pub struct Scan {
 }
 
 enum Source {
-    Stored { selector: Selector, chunks: VecDeque<Located>, read_ahead: usize },
+    Stored { selector: Box<Selector>, chunks: VecDeque<Located>, read_ahead: usize },
     Merged(Box<Merge<'static>>),
 }
 
@@ -71,7 +71,7 @@ impl Scan {
                 select,
             )))
         } else {
-            Source::Stored { selector, chunks: located.into(), read_ahead: 1 }
+            Source::Stored { selector: Box::new(selector), chunks: located.into(), read_ahead: 1 }
         };
         Self { projection, source, ready: VecDeque::new(), window }
     }

@@ -1,5 +1,6 @@
 //! Tests through the public API and the command line, in one binary so that they link once.
 
+mod alter;
 mod binlog;
 #[cfg(feature = "cli")]
 mod cli;
@@ -8,4 +9,13 @@ mod expiry;
 mod milvus;
 mod model;
 mod simulation;
+mod compaction;
+mod concurrency;
+mod history;
+mod log;
+mod maintenance;
+mod processes;
+mod queries;
 mod support;
+mod writes;
+mod spec;

@@ -34,15 +34,18 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-/// Every write ever made: the key, and the text and expiry unless it is a delete.
+/// A row's text and expiry, or `None` for a delete.
+type Content = Option<(String, Option<i64>)>;
+
+/// Every write ever made, with its key.
 #[derive(Default)]
-struct Model(Vec<(Timestamp, i64, Option<(String, Option<i64>)>)>);
+struct Model(Vec<(Timestamp, i64, Content)>);
 
 impl Model {
     fn rows_at(&self, as_of: Timestamp) -> BTreeMap<i64, String> {
         let writes = self.0.iter().filter(|(written, ..)| *written <= as_of);
         let latest: BTreeMap<_, _> = writes.map(|(_, key, row)| (*key, row.clone())).collect();
-        let live = |(key, row): (i64, Option<(String, Option<i64>)>)| {
+        let live = |(key, row): (i64, Content)| {
             let (text, expiry) = row?;
             expiry.is_none_or(|expiry| as_of.unix_micros() < expiry).then_some((key, text))
         };

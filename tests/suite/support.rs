@@ -105,7 +105,9 @@ impl Fixture {
     }
 
     pub fn with_options(schema: SchemaBuilder, options: Options) -> Self {
-        let (folder, clock) = (tempfile::tempdir().unwrap(), Arc::new(ManualClock::new(START)));
+        // In memory where there is such a folder: these tests are not about syncs, and make many.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+        let (folder, clock) = (folder.unwrap(), Arc::new(ManualClock::new(START)));
         let options = options.clock(clock.clone());
         let collection = options.create(&folder, &schema.build().unwrap()).unwrap();
         Self { collection, clock, options, folder }
@@ -153,5 +155,11 @@ impl Fixture {
         let mut files = LocalStorage::new(self.folder.path()).list(folder).unwrap();
         files.sort();
         files
+    }
+
+    /// Every file that garbage collection looks at.
+    pub fn data_files(&self) -> Vec<(String, u64)> {
+        let folders = ["delta_log", "insert_log", "meta_log", "scratch", "stats_log"];
+        folders.iter().flat_map(|folder| self.files(folder)).collect()
     }
 }
