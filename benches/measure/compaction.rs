@@ -1,0 +1,122 @@
+//! Compaction at other sizes and shapes, and reads beside it.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+use std::process::Command;
+use std::thread;
+
+use ebbstore::Collection;
+use serde_json::{Map, Value, json};
+
+use crate::workload::{EVENTS, VECTORS, Workload, copy_folder, options, scratch, settle};
+use crate::{HEAP, median_of, quantile, round, timed};
+
+const MIB: f64 = (1 << 20) as f64;
+
+/// Compacts three copies of a workload, and returns the figures and the last copy.
+fn compact(workload: Workload) -> (Value, tempfile::TempDir) {
+    let loaded = scratch();
+    workload.load(loaded.path());
+    let (mut peak, mut bytes_out, mut last) = (0, 0, None);
+    let seconds = median_of(3, || {
+        drop(last.take());
+        let folder = last.insert(scratch()).path();
+        copy_folder(loaded.path(), folder);
+        let idle = HEAP.current_usage();
+        HEAP.reset_peak_usage();
+        let seconds = timed(|| {
+            let collection = options().open(folder).unwrap();
+            bytes_out = collection.compaction().force().run().unwrap().report.bytes_out;
+        });
+        peak = peak.max(HEAP.peak_usage() - idle);
+        seconds
+    });
+    let figures = json!({
+        "seconds": seconds,
+        "seconds to write as many bytes": median_of(3, || write_and_sync(bytes_out)),
+        "peak heap MiB": round(peak as f64 / MIB),
+    });
+    (figures, last.unwrap())
+}
+
+fn write_and_sync(bytes: u64) -> f64 {
+    let (folder, block) = (scratch(), vec![1; 8 << 20]);
+    settle();
+    timed(|| {
+        let mut file = File::create(folder.path().join("bytes")).unwrap();
+        for at in (0..bytes as usize).step_by(block.len()) {
+            file.write_all(&block[..block.len().min(bytes as usize - at)]).unwrap();
+        }
+        file.sync_data().unwrap();
+    })
+}
+
+/// The shapes that break merge code.
+pub fn shapes() -> Value {
+    let shapes = [
+        ("vectors", VECTORS),
+        ("1536 dimensions", Workload { rows: 83_333, dimension: Some(1536), ..VECTORS }),
+        ("disjoint keys", Workload { is_disjoint: true, ..VECTORS }),
+        ("events", EVENTS),
+        ("varchar keys", Workload { has_text_keys: true, ..EVENTS }),
+        ("1000 tiny segments", Workload { rows: 100_000, segments: 1000, ..VECTORS }),
+    ];
+    Map::from_iter(shapes.map(|(name, workload)| (name.into(), compact(workload).0))).into()
+}
+
+/// Compaction at once and ten times the size, and a new process's first read after it.
+pub fn scale(workload: Workload) -> Value {
+    let at = |factor: i64| {
+        let (mut figures, folder) = compact(workload.times(factor));
+        let snapshot = options().open_read_only(&folder).unwrap().snapshot().unwrap();
+        let middle = workload.rows * factor / 2;
+        let key = (middle..).find(|&key| snapshot.get(key).unwrap().is_some()).unwrap().to_string();
+        let process = |job: &str, rest: &[&str]| {
+            let mut command = Command::new(std::env::current_exe().unwrap());
+            command.arg(job).arg(folder.path()).args(rest);
+            median_of(3, || timed(|| assert!(command.status().unwrap().success())))
+        };
+        figures["open and get, seconds"] = json!(process("get", &[&key]));
+        figures["open and scan, seconds"] = json!(process("scan", &[]));
+        figures
+    };
+    json!({ "1x": at(1), "10x": at(10) })
+}
+
+pub fn open_and_get(folder: &Path, key: i64) {
+    let snapshot = options().open_read_only(folder).unwrap().snapshot().unwrap();
+    assert!(snapshot.get(key).unwrap().is_some());
+}
+
+pub fn open_and_scan(folder: &Path) {
+    let snapshot = options().open_read_only(folder).unwrap().snapshot().unwrap();
+    let rows: usize = snapshot.query().scan().unwrap().map(|batch| batch.unwrap().num_rows()).sum();
+    assert!(rows > 0);
+}
+
+/// Gets of random keys from one thread, at rest and during a forced compaction of `vectors`.
+pub fn read_latency() -> Value {
+    let folder = scratch();
+    let collection = VECTORS.load(folder.path());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut get = |collection: &Collection| {
+        let key = rng.i64(0..VECTORS.rows);
+        1e6 * timed(|| collection.snapshot().unwrap().get(key).unwrap())
+    };
+    let mut sample = |count| (0..count).map(|_| get(&collection)).collect::<Vec<_>>();
+    sample(10_000);
+    let at_rest = sample(100_000);
+    let mut beside = Vec::new();
+    thread::scope(|scope| {
+        let compaction = scope.spawn(|| collection.compaction().force().run().unwrap());
+        while !compaction.is_finished() {
+            beside.extend(sample(100));
+        }
+    });
+    let summary = |micros: Vec<f64>| {
+        let at = |share| quantile(micros.clone(), share);
+        json!({ "median": at(0.5), "99th": at(0.99), "worst": at(1.0), "gets": micros.len() })
+    };
+    json!({ "microseconds at rest": summary(at_rest), "during compaction": summary(beside) })
+}
