@@ -19,6 +19,7 @@ mod filter;
 pub mod formats;
 mod manifest;
 pub mod milvus;
+mod parallel;
 mod query;
 mod schema;
 pub mod segment;

@@ -10,6 +10,7 @@ use super::writer::{Load, Request, Writer};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::manifest::DEFAULT_PARTITION;
+use crate::parallel;
 use crate::schema::Schema;
 use crate::segment::columns::column_bytes;
 use crate::segment::{Keys, same_timestamp};
@@ -157,7 +158,7 @@ impl<'a> Write<'a> {
             let query =
                 snapshot.query().filter(filter.clone()).fields([snapshot.schema().key().name()]);
             let query = self.partition.iter().fold(query, |query, name| query.partitions([name]));
-            let keys = query.collect()?.column(0).clone();
+            let keys = parallel::isolated(|| query.collect())?.column(0).clone();
             written.rows = keys.len() as u64;
             Ok(self.request(Entry::Delete { keys }))
         })?;

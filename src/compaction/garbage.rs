@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 
-use rayon::prelude::*;
-
 use crate::error::{ErrorKind, Result};
 use crate::manifest::{self, Catalog, Manifest};
+use crate::parallel;
 use crate::storage::layout::{
     DATA_FOLDERS, MANIFESTS, RECEIPTS, TEMPORARY_PREFIX, WAL, list_numbered, numbered, writer_id,
 };
@@ -59,8 +58,7 @@ pub(crate) struct Listing(Vec<(String, u64)>);
 
 impl Listing {
     pub fn take(storage: &dyn Storage, folders: &[&str]) -> Result<Self> {
-        let lists = folders.par_iter().map(|folder| storage.list(folder));
-        let mut files = lists.collect::<Result<Vec<_>>>()?.concat();
+        let mut files = parallel::try_map(folders, |folder| storage.list(folder))?.concat();
         files.retain(|(path, _)| writer_id(path).is_some());
         files.sort_unstable();
         Ok(Self(files))
@@ -114,7 +112,7 @@ impl Listing {
     }
 
     pub fn remove(self, storage: &dyn Storage) -> Result<Freed> {
-        self.0.par_iter().try_for_each(|(path, _)| storage.remove(path))?;
+        parallel::try_map(&self.0, |(path, _)| storage.remove(path))?;
         Ok(self.total())
     }
 }

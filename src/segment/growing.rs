@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::{Chunk, ChunkLimits, Columns, DeleteSource};
 use crate::error::Result;
+use crate::parallel;
 use crate::time::TimeRange;
 use crate::visibility::Mask;
 
@@ -112,12 +113,8 @@ pub(crate) fn drop_twins(chunks: Vec<Arc<Chunk>>) -> Result<Vec<Arc<Chunk>>> {
         (mask @ Mask::Bits(_), Some(columns)) => columns.filter(mask).map(Chunk::in_memory),
         _ => Ok(Some(chunk.clone())),
     };
-    let kept: Vec<_> = match chunks.len() {
-        0 | 1 => chunks.iter().enumerate().map(keep_last).collect::<Result<_>>()?,
-        _ => {
-            chunks.par_iter().try_for_each(|chunk| chunk.rewrites().map(drop))?;
-            chunks.par_iter().enumerate().map(keep_last).collect::<Result<_>>()?
-        }
-    };
+    // Sorted first, or the tasks below would all wait for the same chunks.
+    parallel::try_map(&chunks, |chunk| chunk.key_index())?;
+    let kept = parallel::try_map(chunks.par_iter().enumerate(), keep_last)?;
     Ok(kept.into_iter().flatten().collect())
 }

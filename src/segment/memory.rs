@@ -12,6 +12,7 @@ use super::Chunk;
 use super::columns::{span_bytes, timestamp_column, timestamps_of};
 use super::keys::{Keys, partition_point};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::{FieldId, Schema, TIMESTAMP_FIELD};
 use crate::time::Timestamp;
 use crate::visibility::Mask;
@@ -114,7 +115,8 @@ impl Columns {
             spans.push(start..end);
             start = end;
         }
-        spans.into_par_iter().filter_map(|span| Chunk::in_memory(self.slice(span))).collect()
+        let chunks = spans.into_par_iter().filter_map(|span| Chunk::in_memory(self.slice(span)));
+        parallel::isolated(|| chunks.collect())
     }
 
     fn slice(&self, span: Range<usize>) -> Self {

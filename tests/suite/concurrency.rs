@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebbstore::{Collection, Maintenance, Options, Query, Scan, Snapshot};
 
 use crate::history::History;
-use crate::support::{Fixture, contents, fields};
+use crate::support::{Fixture, contents, fields, rows};
 
 const WRITES: u64 = 80;
 const HISTORIES: [History; 3] =
@@ -70,4 +70,16 @@ fn every_read_sees_a_prefix_of_the_writes() {
 
     let rows = fixture.reopen().live();
     assert_eq!(HISTORIES.map(|history| history.explain(&rows)), [WRITES; 3]);
+}
+
+#[test]
+fn writes_from_a_rayon_pool_do_not_wait_for_themselves() {
+    use rayon::prelude::*;
+
+    // Each write is several chunks, which are written in parallel under the writer's locks.
+    let fixture = Fixture::with_options(fields(), Options::default().memory_budget(1 << 16));
+    let write = |part: i64| _ = fixture.insert(&rows((part..32_000).step_by(32), "")).unwrap();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    pool.install(|| (0..32i64).into_par_iter().for_each(write));
+    assert_eq!(fixture.snapshot().unwrap().count().unwrap(), 32_000);
 }

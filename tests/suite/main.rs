@@ -4,18 +4,18 @@ mod alter;
 mod binlog;
 #[cfg(feature = "cli")]
 mod cli;
-mod expiry;
-#[cfg(feature = "cli")]
-mod milvus;
-mod model;
-mod simulation;
 mod compaction;
 mod concurrency;
+mod expiry;
 mod history;
 mod log;
 mod maintenance;
+#[cfg(feature = "cli")]
+mod milvus;
+mod model;
 mod processes;
 mod queries;
+mod simulation;
+mod spec;
 mod support;
 mod writes;
-mod spec;

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
-use rayon::prelude::*;
 
 use super::commit::Commit;
 use super::{Job, Writer};
 use crate::error::Result;
+use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, DeleteSource, Growing, Keys, Merge, MergeLimits, Output, RowWriter,
     Segment, SegmentInfo, Selection, record_deaths, write_level_zero,
@@ -150,8 +150,7 @@ impl Writer {
         chunks: &[Arc<Chunk>],
         deletes: &[DeleteSource],
     ) -> Result<Vec<SegmentInfo>> {
-        let deaths = chunks.par_iter().map(|chunk| chunk.find_deaths(deletes));
-        let deaths = deaths.collect::<Result<Vec<_>>>()?;
+        let deaths = parallel::try_map(chunks, |chunk| chunk.find_deaths(deletes))?;
         let mut segments = Vec::new();
         for shard in 0..output.schema.shards() {
             let select = |at: usize| {
@@ -200,7 +199,7 @@ pub(super) fn record_replacements(
         let known = [&target.deletes_with(level_zero), known].concat();
         record_deaths(output, job, target, rewrites, &known)
     };
-    let deltas = targets.par_iter().map(record).collect::<Result<Vec<_>>>()?;
+    let deltas = parallel::try_map(targets, record)?;
     targets.iter().zip(deltas).for_each(|(target, deltas)| commit.add_deltas(&target.info, deltas));
     Ok(())
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
-use rayon::prelude::*;
 
 use super::flush::{Exclusive, record_replacements};
 use super::{Job, Writer};
 use crate::error::Result;
 use crate::manifest::Catalog;
+use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
     drop_twins, record_deaths, write_level_zero,
@@ -148,11 +148,11 @@ impl<'a> Load<'a> {
         let record = |segment: &Segment| {
             let deletes = self.deletes_in(segment.info.partition_id());
             let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_deaths(&deletes)?.len() as u64);
-            let deleted = segment.chunks.par_iter().map(hits).sum::<Result<u64>>()?;
+            let deleted = parallel::try_map(&*segment.chunks, hits)?.into_iter().sum::<u64>();
             let causes = [&rewrites[..], &deletes].concat();
             Ok((record_deaths(output, delta_job, segment, &causes, &[])?, deleted))
         };
-        let recorded = new.par_iter().map(record).collect::<Result<Vec<_>>>()?;
+        let recorded = parallel::try_map(&*new, record)?;
         let mut tally = Tally::default();
         for (segment, (deltas, deleted)) in new.iter().zip(recorded) {
             tally.stored += segment.info.num_of_rows();
@@ -186,8 +186,7 @@ impl<'a> Load<'a> {
         let (mut kept, mut later) = (Vec::new(), &all[..]);
         for segment in segments {
             later = &later[segment.chunks.len()..];
-            let masks = segment.chunks.par_iter().map(|chunk| chunk.without_twins(later));
-            let masks = masks.collect::<Result<Vec<_>>>()?;
+            let masks = parallel::try_map(&*segment.chunks, |chunk| chunk.without_twins(later))?;
             if masks.iter().all(|mask| matches!(mask, Mask::All)) {
                 kept.push(segment.clone());
                 continue;

@@ -7,10 +7,9 @@ use std::fmt;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
 use crate::segment::{
     ChunkLimits, Output, Segment, SegmentInfo, Store, compute_percentiles, percentile_field,
     record_deaths,
@@ -162,7 +161,7 @@ impl Task<'_> {
                 }
                 Ok(info)
             };
-            amended.extend(targets.par_iter().map(amend).collect::<Result<Vec<_>>>()?);
+            amended.extend(parallel::try_map(targets, amend)?);
             done += targets.iter().map(|target| target.info.num_of_rows()).sum::<u64>();
             self.executor.report(self.plan, done, total)?;
         }

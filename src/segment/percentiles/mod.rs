@@ -8,6 +8,7 @@ use rayon::prelude::*;
 
 use super::info::{ChunkInfo, Percentiles};
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::{Expiry, Field, Schema, TIMESTAMP_FIELD, Value};
 use crate::time::Timestamp;
 use crate::visibility::Summary;
@@ -131,7 +132,7 @@ impl Values<'_> {
             Ok(total)
         };
         let totals = (0..self.chunks).into_par_iter().try_fold(&empty, add_chunk);
-        totals.try_reduce(&empty, |a, b| Ok(merge(a, b)))
+        parallel::isolated(|| totals.try_reduce(&empty, |a, b| Ok(merge(a, b))))
     }
 }
 

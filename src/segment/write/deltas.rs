@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::{Output, RowWriter};
 use crate::binlog;
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::Field;
 use crate::segment::columns::timestamps_of;
 use crate::segment::{
@@ -92,7 +91,7 @@ pub(crate) fn record_deaths(
     };
     let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
     for chunks in target.chunks.chunks(4 * rayon::current_num_threads()) {
-        let sets: Vec<_> = chunks.par_iter().map(find).collect::<Result<_>>()?;
+        let sets = parallel::try_map(chunks, find)?;
         sets.into_iter().flatten().try_for_each(|set| writer.add(set))?;
     }
     writer.finish()
@@ -110,12 +109,12 @@ pub(crate) fn write_level_zero(
     let mut merge =
         Merge::new(chunks.to_vec(), fields, limits, |at| Ok(select(&chunks[at])?.into()));
     loop {
-        let pieces = merge.next_pieces()?;
+        let pieces = parallel::isolated(|| merge.next_pieces())?;
         if pieces.is_empty() {
             return writer.finish();
         }
         for piece in pieces {
-            let columns = piece.columns(merge.fields())?;
+            let columns = parallel::isolated(|| piece.columns(merge.fields()))?;
             writer.delete(DeleteSet::new(Keys::new(&columns[0])?, timestamps_of(&columns[1])))?;
         }
     }

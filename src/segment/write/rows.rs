@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use super::chunk::{Slot, WrittenChunk, write_chunk};
 use super::{DeltaWriter, Output};
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::Field;
 use crate::segment::percentiles::{compute_percentiles, percentile_field};
 use crate::segment::{Chunk, ChunkInfo, Columns, DeleteSet, Merge, Piece, SegmentInfo, Selection};
@@ -81,7 +82,7 @@ impl<'a> RowWriter<'a> {
         mut step: impl FnMut() -> Result<()>,
     ) -> Result<()> {
         loop {
-            let pieces = merge.next_pieces()?;
+            let pieces = parallel::isolated(|| merge.next_pieces())?;
             if pieces.is_empty() {
                 return Ok(());
             }
@@ -181,8 +182,7 @@ impl<'a> RowWriter<'a> {
             let write = |(piece, slot): (_, &Slot)| {
                 write_chunk(output, fields, expiry.as_ref(), piece, *slot)
             };
-            let written: Vec<_> =
-                pieces.par_iter().zip(&slots).map(write).collect::<Result<_>>()?;
+            let written: Vec<_> = parallel::try_map(pieces.par_iter().zip(&slots), write)?;
             written.into_iter().try_for_each(|chunk| self.record(chunk))?;
             pieces = &pieces[slots.len()..];
         }
