@@ -9,7 +9,7 @@ mod chunk;
 pub(crate) mod columns;
 mod deletes;
 mod growing;
-mod info;
+pub(crate) mod info;
 mod join;
 pub(crate) mod keys;
 mod memory;

@@ -2,6 +2,8 @@
 
 mod round;
 mod small;
+#[cfg(test)]
+mod tests;
 mod triggers;
 
 use std::sync::Arc;
