@@ -86,3 +86,19 @@ impl Ran {
         self
     }
 }
+
+/// The ids that a `query` or `search` prints.
+#[track_caller]
+pub fn ids(shell: &Shell, line: &str) -> Vec<i64> {
+    let csv = shell.ok(&format!("{line} --fields id --format csv"));
+    csv.lines().skip(1).map(|row| row.split(',').next().unwrap().parse().unwrap()).collect()
+}
+
+/// A shell with the collection `c`, which has the unflushed rows of `rows.csv`: ids 1 to 3.
+pub fn three_rows() -> Shell {
+    let shell = Shell::new();
+    shell.write("rows.csv", "id,label\n3,c\n1,a\n2,b\n");
+    shell.ok("create c --like rows.csv --key id");
+    shell.ok("insert c rows.csv");
+    shell
+}
