@@ -16,7 +16,7 @@ pub fn write_to(file: Option<&Path>, write: impl FnOnce(&mut dyn Write) -> Resul
     let existing = fs::metadata(file).ok();
     if is_stream(file, existing.as_ref()) {
         let stream = File::options().append(true).open(file).map_err(blame)?;
-        return drain(terminal::guard(stream), write);
+        return drain(Named(terminal::guard(stream), file), write);
     }
     // A link stays a link: it is its target that is replaced.
     let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
@@ -24,7 +24,7 @@ pub fn write_to(file: Option<&Path>, write: impl FnOnce(&mut dyn Write) -> Resul
     if let Some(existing) = existing {
         draft.as_file().set_permissions(existing.permissions()).map_err(blame)?;
     }
-    drain(draft.as_file(), write)?;
+    drain(Named(draft.as_file(), file), write)?;
     draft.as_file().sync_all().map_err(blame)?;
     draft.persist(&target).map(drop).map_err(|failed| blame(failed.error))
 }
@@ -33,6 +33,25 @@ fn drain(out: impl Write, write: impl FnOnce(&mut dyn Write) -> Result) -> Resul
     let mut out = BufWriter::with_capacity(1 << 16, out);
     write(&mut out)?;
     Ok(out.flush()?)
+}
+
+/// Names the file in errors, such as that of a full disk.
+struct Named<'a, W>(W, &'a Path);
+
+impl<W> Named<'_, W> {
+    fn blame(&self, cause: io::Error) -> io::Error {
+        io::Error::new(cause.kind(), format!("{}: {cause}", terminal::path(self.1)))
+    }
+}
+
+impl<W: Write> Write for Named<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).map_err(|cause| self.blame(cause))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush().map_err(|cause| self.blame(cause))
+    }
 }
 
 /// Whether it is a device or a pipe, which no rename may replace.

@@ -101,7 +101,8 @@ fn status_explains_the_space() {
         "live 7 ",
         "expired 1 ",
         "retained 1 ",
-        "due in 30m (2025-12-31T01:30:00Z): expired share reached",
+        "_default 7 - 1 1 9 due in 30m, 2025-12-31T01:30:00Z",
+        "expired share reached",
         "within 1h █████························· 1 14%",
         "Purge deadline 1d",
     ] {

@@ -46,7 +46,10 @@ fn formulas_are_escaped_on_request() {
     let shell = three_rows();
     shell.pipe("id,label\n0,=1+1\n", "insert c").exits(0);
     let csv = |flag| shell.ok(&format!("query c --limit 1 --format csv {flag}"));
-    assert_eq!([csv(""), csv("--escape-formulas")], ["id,label\n0,=1+1\n", "id,label\n0,'=1+1\n"]);
+    assert_eq!(
+        [csv(""), csv("--escape-formulas")],
+        ["id,label\n0,=1+1\n", "id,label\n0,\"'=1+1\"\n"]
+    );
 }
 
 #[test]
@@ -63,6 +66,12 @@ fn a_failed_query_leaves_the_output_file_as_it_was() {
     shell.run("query c --storage-order -o out/new.csv").exits(1);
     assert_eq!(fs::read_dir(shell.path("out")).unwrap().count(), 1);
     assert_eq!(fs::read_to_string(shell.path("out/old.csv")).unwrap(), "precious");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_is_an_error_that_names_the_file() {
+    three_rows().run("query c --format csv -o /dev/full").exits(1).says("/dev/full: ");
 }
 
 #[cfg(unix)]

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use ebbstore::segment::SegmentInfo;
+use ebbstore::segment::{Level, SegmentInfo};
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -32,15 +32,15 @@ impl Args {
         let mut new = collection.segments();
         new.retain(|segment| Some(segment.id()) > newest);
         let total = |of: fn(&SegmentInfo) -> u64| new.iter().map(of).sum();
+        // The deletes that an L1 segment carries are copies, or stand for replaced rows.
+        let level_zero = new.iter().filter(|segment| segment.level() == Level::L0);
+        let deletes = level_zero.map(SegmentInfo::num_of_deletes).sum();
         note(match new.len() {
             0 if collection.flushed_timestamp() == flushed_before => "Nothing to flush.".to_owned(),
             0 => "Flushed; no new segment was needed.".to_owned(),
             segments => format!(
                 "Flushed {} into {} of {}.",
-                rows_and_deletes(
-                    total(SegmentInfo::num_of_rows),
-                    total(SegmentInfo::num_of_deletes)
-                ),
+                rows_and_deletes(total(SegmentInfo::num_of_rows), deletes),
                 count(segments as u64, "segment"),
                 size(total(SegmentInfo::stored_bytes)),
             ),

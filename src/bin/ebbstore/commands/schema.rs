@@ -70,7 +70,7 @@ pub fn settings(schema: &Schema) -> Table {
     };
     let deadline = schema.purge_within().map_or("none".to_owned(), |within| {
         let limit = span(schema.retention().saturating_add(within));
-        format!("{}; a row is due for erasure within {limit} of its end", span(within))
+        format!("{}; `compact` erases a row within {limit} of its expiry or deletion", span(within))
     });
     let mut table = Table::new("<<");
     table.row(["Expiry", &expiry]);

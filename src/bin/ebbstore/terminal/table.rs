@@ -8,14 +8,14 @@ use super::escape;
 
 /// Displays without a final line feed, and with control characters escaped.
 pub struct Table {
-    alignment: String,
+    alignment: &'static str,
     rows: Vec<Vec<String>>,
 }
 
 impl Table {
     /// `alignment` has a `<` for each column of words and a `>` for each of numbers.
-    pub fn new(alignment: impl Into<String>) -> Self {
-        Self { alignment: alignment.into(), rows: Vec::new() }
+    pub fn new(alignment: &'static str) -> Self {
+        Self { alignment, rows: Vec::new() }
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl AsRef<str>>) {

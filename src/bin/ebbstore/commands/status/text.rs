@@ -37,65 +37,63 @@ fn totals(status: &Status) -> Table {
     table
 }
 
-/// Columns that would say the same of every segment are left out.
+/// Two lines for each segment: its rows and when it is due, above their bytes and why.
 fn segments(status: &Status, collection: &Collection) -> Table {
-    let has_partitions = collection.partitions().len() > 1;
-    let has_shards = collection.schema().shards() > 1;
-    let shown_fates = |counts| {
-        let shown = fates(counts).into_iter().zip(fates(&status.total));
-        shown.filter(|((fate, _), (_, all))| *fate != "stored" && (*fate == "live" || all.rows > 0))
-    };
-    let mut header = vec!["segment", "kind"];
-    header.extend(has_partitions.then_some("partition"));
-    header.extend(has_shards.then_some("shard"));
-    let words = header.len();
-    header.extend(shown_fates(&status.total).map(|((fate, _), _)| fate));
-    let numbers = header.len() - words;
-    header.extend(["size", "compaction"]);
-
-    let mut table = Table::new(format!(">{}{}><", "<".repeat(words - 1), ">".repeat(numbers)));
-    table.row(header);
+    let mut table = Table::new("<<>>>>><");
+    let names = fates(&status.total).map(|(fate, _)| fate);
+    table.row([&["segment", "partition"], &names[..], &["compaction"]].concat());
     for segment in &status.segments {
         let info = segment.info.as_ref();
-        let mut row = vec![info.map_or("-".to_owned(), |info| info.id().to_string()), kind(info)];
-        row.extend(has_partitions.then(|| segment.partition.as_deref().unwrap_or("all").into()));
-        row.extend(has_shards.then(|| info.map_or("all".into(), |info| info.shard().to_string())));
-        row.extend(shown_fates(&segment.counts).map(|((_, usage), _)| rows_and_size(usage)));
-        row.push(size(info.map_or(segment.counts.stored().bytes, SegmentInfo::stored_bytes)));
-        row.push(outlook(segment, status.now_micros));
-        table.row(row);
+        let id = info.map_or("growing".to_owned(), |info| info.id().to_string());
+        let partition = segment.partition.as_deref().unwrap_or("all").to_owned();
+        let shard = info.filter(|_| collection.schema().shards() > 1).map(SegmentInfo::shard);
+        let shard = shard.map(|shard| format!("shard {shard}")).unwrap_or_default();
+        let (when, why) = outlook(segment, status.now_micros);
+        let [rows, sizes] = amounts(segment);
+        table.row([vec![id, partition], rows, vec![when]].concat());
+        table.row([vec![kind(info).to_owned(), shard], sizes, vec![why]].concat());
     }
     table
 }
 
-fn kind(info: Option<&SegmentInfo>) -> String {
+fn kind(info: Option<&SegmentInfo>) -> &'static str {
     match info {
-        None => "growing".to_owned(),
-        Some(info) if info.level() == Level::L0 => count(info.num_of_deletes(), "L0 delete"),
-        Some(info) if info.is_sorted() => "sorted".to_owned(),
-        Some(_) => "unsorted".to_owned(),
+        None => "",
+        Some(info) if info.level() == Level::L0 => "  L0",
+        Some(info) if info.is_sorted() => "  sorted",
+        Some(_) => "  unsorted",
     }
 }
 
-fn rows_and_size(Usage { rows, bytes, .. }: Usage) -> String {
-    if rows == 0 { "-".to_owned() } else { format!("{} ({})", number(rows), size(bytes)) }
-}
-
-/// Why a segment is or is not due, and when it will be.
-fn outlook(segment: &SegmentStatus, now: i64) -> String {
-    let counts = &segment.counts;
-    match segment.due {
-        Some(Due { reason, at_micros: None, .. }) => format!("due now: {reason}"),
-        Some(Due { reason, at_micros: Some(at), .. }) => {
-            format!("due in {} ({}): {reason}", roughly(at.abs_diff(now)), to_the_second(at))
+/// A segment's rows by fate, and their sizes.
+fn amounts(segment: &SegmentStatus) -> [Vec<String>; 2] {
+    let cells = |(fate, usage): (&str, Usage)| match &segment.info {
+        Some(info) if info.level() == Level::L0 && fate == "stored" => {
+            (count(info.num_of_deletes(), "delete"), size(info.stored_bytes()))
         }
-        None if segment.info.is_none() => "not before a flush".to_owned(),
-        None => match counts.deleted.rows + counts.expired.rows {
-            0 if counts.retained.rows > 0 => "not due: its dead rows are retained".to_owned(),
-            0 => "not due: no dead rows".to_owned(),
-            dead => format!("not due: only {} dead", percent(dead, counts.stored().rows)),
-        },
-    }
+        _ if usage.rows == 0 => ("-".to_owned(), String::new()),
+        _ => (number(usage.rows), size(usage.bytes)),
+    };
+    let (rows, sizes) = fates(&segment.counts).into_iter().map(cells).unzip();
+    [rows, sizes]
+}
+
+/// When a segment is due, and why it is or is not.
+fn outlook(segment: &SegmentStatus, now: i64) -> (String, String) {
+    let counts = &segment.counts;
+    let Some(Due { reason, at_micros, .. }) = segment.due else {
+        let why = match counts.deleted.rows + counts.expired.rows {
+            _ if segment.info.is_none() => "not flushed yet".to_owned(),
+            0 if counts.retained.rows > 0 => "its dead rows are retained".to_owned(),
+            0 => "no dead rows".to_owned(),
+            dead => format!("only {} can be dropped", percent(dead, counts.stored().rows)),
+        };
+        return ("not due".to_owned(), format!("  {why}"));
+    };
+    let when = at_micros.map_or("due now".to_owned(), |at| {
+        format!("due in {}, {}", roughly(at.abs_diff(now)), to_the_second(at))
+    });
+    (when, format!("  {reason}"))
 }
 
 fn coming_expiry(status: &Status) -> Table {
