@@ -85,6 +85,12 @@ impl Error {
         self.0.io_kind
     }
 
+    /// The cause, without the file and offset.
+    #[cfg(feature = "cli")]
+    pub(crate) fn message(&self) -> &str {
+        &self.0.message
+    }
+
     pub(crate) fn invalid(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::InvalidInput, message)
     }

@@ -12,6 +12,8 @@ pub mod binlog;
 mod collection;
 pub mod compaction;
 mod distance;
+#[cfg(feature = "cli")]
+pub mod dump;
 mod envelope;
 mod error;
 mod filter;

@@ -34,7 +34,11 @@ impl Description {
             listed.as_array()?.iter().map(|id| Some((integer(id)?, None))).collect()
         };
         Ok(Self {
-            partitions: member(&json, "partitions", "an object of names and ids", partitions)?,
+            // A list of bare names, which `create` takes, does not say whose files are whose.
+            partitions: match json["partitions"].is_array() {
+                true => None,
+                false => member(&json, "partitions", "an object of names and ids", partitions)?,
+            },
             segments: member(&json, "segments", "a list of ids", segments)?,
             ..Self::of(json)
         })

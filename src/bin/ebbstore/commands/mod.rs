@@ -5,7 +5,10 @@ mod compact;
 mod completions;
 mod create;
 mod delete;
+mod dump;
+mod export_milvus;
 mod flush;
+mod import_milvus;
 mod insert;
 mod query;
 mod schema;
@@ -27,6 +30,9 @@ pub enum Command {
     Status(status::Args),
     Schema(schema::Args),
     Alter(alter::Args),
+    Dump(dump::Args),
+    ImportMilvus(import_milvus::Args),
+    ExportMilvus(export_milvus::Args),
     Completions(completions::Args),
 }
 
@@ -43,6 +49,9 @@ impl Command {
             Self::Status(args) => args.run(context),
             Self::Schema(args) => args.run(context),
             Self::Alter(args) => args.run(context),
+            Self::Dump(args) => args.run(),
+            Self::ImportMilvus(args) => args.run(context),
+            Self::ExportMilvus(args) => args.run(context),
             Self::Completions(args) => args.run(),
         }
     }

@@ -29,6 +29,15 @@ impl ProgressBar {
         self.0.inc(rows);
     }
 
+    /// Shows a bar of bytes.
+    pub fn set_bytes(&self, done: u64, total: u64) {
+        if self.0.length().is_none() {
+            self.0.set_style(style("{spinner} {msg}  {bar:24}  {bytes}/{total_bytes}  {elapsed}"));
+            self.0.set_length(total);
+        }
+        self.0.set_position(done);
+    }
+
     /// Shows a bar.
     pub fn set_rows(&self, doing: &str, done: u64, total: u64) {
         if self.0.length().is_none() {

@@ -1,0 +1,63 @@
+//! `ebbstore export-milvus`
+
+use std::path::PathBuf;
+
+use ebbstore::milvus;
+
+use crate::args::Time;
+use crate::context::Context;
+use crate::failure::Result;
+use crate::terminal::{ProgressBar, Table, count, note, path, size};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore export-milvus books restored
+  ebbstore export-milvus books before-the-mistake --as-of -2h";
+
+/// Write the live rows as Milvus's backup import takes them
+///
+/// OUT gets insert_log/COLLECTION/PARTITION/SEGMENT/..., and the schema as collection.json.
+/// docs/milvus.md has the steps in Milvus.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The collection
+    dir: PathBuf,
+
+    /// An empty or new folder
+    out: PathBuf,
+
+    /// Export the rows as they were at this time
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    as_of: Option<Time>,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let mut snapshot = context.open_read_only(&self.dir)?.snapshot()?;
+        if let Some(time) = self.as_of {
+            snapshot = snapshot.as_of(time.timestamp(context.clock().now_micros()))?;
+        }
+        let progress = ProgressBar::new("Exporting");
+        let exported = milvus::export(&snapshot, &self.out)?;
+        drop(progress);
+
+        note(format!(
+            "Exported {} to {}, in {} of {}.",
+            count(exported.rows, "row"),
+            path(&self.out),
+            count(exported.segments, "segment"),
+            size(exported.bytes),
+        ));
+        if !exported.folders.is_empty() {
+            let mut table = Table::new("<<");
+            table.row(["partition", "folder"]);
+            exported.folders.iter().for_each(|(name, folder)| table.row([name, folder]));
+            note(format!(
+                "\nCreate the collection from collection.json, and import each folder with \
+                 backup=true:\n\n{table}"
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! `ebbstore import-milvus`
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use ebbstore::milvus::{Import, Imported, Progress};
+
+use crate::args::parse_size;
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+use crate::terminal::{ProgressBar, Table, count, escape, note, number, path};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore import-milvus backups/monday books --collection books
+  ebbstore import-milvus /var/lib/milvus/data books --schema collection.json
+  ebbstore query books --as-of 2025-12-31T08:00:00Z";
+
+/// Make a collection from Milvus's files, with their history
+///
+/// Rows keep their timestamps and deletes, so --as-of reads any past state until the first
+/// compaction. The source is only read.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A milvus-backup folder, or the folder that holds insert_log and delta_log
+    src: PathBuf,
+
+    /// The folder to make the collection in
+    dir: PathBuf,
+
+    /// A schema in JSON, which may list the live "segments" and name the "partitions"
+    /// [default: collection.json in SRC, the backup's meta, or what the files tell]
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
+
+    /// Which collection, if SRC has several: an id, a name or DATABASE.NAME
+    #[arg(long, value_name = "NAME_OR_ID")]
+    collection: Option<String>,
+
+    /// The memory to work in [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let options = context.write_options()?;
+        let options = self.memory.into_iter().fold(options, ebbstore::Options::memory_budget);
+        let mut import = Import::new(&self.src).options(options);
+        import = self.collection.iter().fold(import, Import::collection);
+        if let Some(file) = &self.schema {
+            import = import.schema_json(read_text(file)?);
+        }
+        let bar = ProgressBar::new("Importing");
+        let import = import.on_progress(move |Progress { bytes_read, bytes_total, .. }| {
+            bar.set_bytes(bytes_read, bytes_total);
+            ControlFlow::Continue(())
+        });
+        let imported = import.run(&self.dir)?;
+        drop(import);
+
+        imported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));
+        note(format!(
+            "Imported {} of collection {} into {}.\n\n{}\n\n\
+             RowIDs, and the ids of partitions and segments, are renumbered.\n\
+             --as-of reads the history until a compaction drops it.",
+            count(imported.segments_read, "segment"),
+            imported.collection_id,
+            path(&self.dir),
+            report(&imported),
+        ));
+        Ok(())
+    }
+}
+
+/// Follows a byte-order mark, since PowerShell's `>` writes UTF-16.
+fn read_text(file: &Path) -> Result<String> {
+    let bytes = fs::read(file).map_err(|cause| Failure::in_file(file, cause))?;
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    match serde_json::from_str::<serde::de::IgnoredAny>(&text) {
+        _ if is_malformed => Err(Failure::in_file(file, "a schema is JSON in UTF-8")),
+        Err(cause) => Err(Failure::in_file(file, format!("this is not valid JSON: {cause}"))),
+        Ok(_) => Ok(text.into_owned()),
+    }
+}
+
+fn report(imported: &Imported) -> Table {
+    let mut table = Table::new("<><");
+    for (label, rows, meaning) in [
+        ("read", imported.rows_read, "rows in the insert logs"),
+        ("repeated", imported.rows_repeated, "with the key and timestamp of another; stored once"),
+        ("deleted", imported.rows_deleted, "by Milvus"),
+        ("shadowed", imported.rows_shadowed, "by a newer row of their key"),
+        ("left", imported.rows_left, "live unless expired"),
+    ] {
+        table.row([label, &number(rows), meaning]);
+    }
+    table
+}

@@ -1,0 +1,158 @@
+//! The files that only ebbstore writes: manifests, receipts, descriptions and the write-ahead log.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::Schema as ArrowSchema;
+
+use super::file::{Inspection, Values};
+use super::node::{Node, Record, record};
+use crate::envelope::{self, required};
+use crate::error::{Error, Result};
+use crate::manifest::Catalog;
+use crate::manifest::proto::{decode_manifest, decode_receipt};
+use crate::schema::{Field, Schema};
+use crate::segment::columns::timestamp_column;
+use crate::segment::proto::DescriptionMessage;
+use crate::segment::{Level, LogInfo, SegmentInfo, same_timestamp};
+use crate::storage::Bytes;
+use crate::time::format_micros;
+use crate::wal::frame::{Frame, LogBytes};
+use crate::wal::{self, Entry};
+
+pub(super) fn read_manifest(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
+    file.kind = "manifest";
+    let manifest = decode_manifest(bytes)?;
+    file.facts = describe_catalog(&manifest.catalog);
+    let segments = manifest.segments.iter().map(|info| describe_segment(info));
+    file.facts.push(("segments", Node::list(segments)));
+    Ok(())
+}
+
+pub(super) fn read_receipt(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
+    file.kind = "receipt";
+    let (catalog, segment_ids) = decode_receipt(bytes)?;
+    file.facts = describe_catalog(&catalog);
+    file.facts.push(("segment_ids", Node::list(segment_ids)));
+    Ok(())
+}
+
+pub(super) fn read_description(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
+    file.kind = "segment_description";
+    let message: DescriptionMessage = envelope::open(envelope::DESCRIPTION, bytes)?;
+    let schema = required(message.schema, "schema")?.into_schema()?;
+    let segment = required(message.segment, "segment")?.into_info()?;
+    file.facts = record! {
+        checksum: "valid",
+        schema: describe_schema(&schema),
+        siblings: Node::list(message.siblings),
+        segment: describe_segment(&segment),
+    };
+    Ok(())
+}
+
+fn describe_schema(schema: &Schema) -> Node {
+    Node::json(&schema.to_json())
+}
+
+fn describe_catalog(catalog: &Catalog) -> Record {
+    let partitions = catalog.partitions.iter().map(|(name, id)| record! { id: *id, name: name });
+    record! {
+        checksum: "valid",
+        version: catalog.version,
+        epoch: catalog.epoch,
+        collection_id: catalog.collection_id,
+        flushed: catalog.flushed,
+        oldest_readable: catalog.horizon.timestamp,
+        first_log: catalog.first_log,
+        next_id: catalog.next_id,
+        is_importing: catalog.is_importing,
+        schema: describe_schema(&catalog.schema),
+        partitions: Node::list(partitions),
+    }
+}
+
+fn describe_segment(info: &SegmentInfo) -> Record {
+    let expiry =
+        |&micros: &i64| if micros == i64::MAX { "never".into() } else { format_micros(micros) };
+    let describe_log = |log: LogInfo| {
+        record! { path: log.path, rows: log.entries, bytes: log.size, crc32: format!("{:08x}", log.crc32) }
+    };
+    record! {
+        id: info.id(),
+        partition_id: info.partition_id(),
+        shard: info.shard(),
+        level: if info.level() == Level::L0 { "L0" } else { "L1" },
+        rows: info.num_of_rows(),
+        deletes: info.num_of_deletes(),
+        bytes: info.stored_bytes(),
+        is_sorted: info.is_sorted(),
+        start: info.times().first,
+        end: info.times().last,
+        compaction_from: Node::list(info.compaction_from().iter().copied()),
+        expiry_percentiles: Node::list(info.expiration_time_by_percentile().iter().map(expiry)),
+        logs: Node::list(info.logs().into_iter().map(describe_log)),
+    }
+}
+
+pub(super) fn read_log(file: &mut Inspection, number: Option<u64>, bytes: Bytes) -> Result<()> {
+    file.kind = "write_ahead_log";
+    let renamed = "a write-ahead log's checksums cover its number; give it its own name back";
+    let log = LogBytes { file: number.ok_or_else(|| Error::invalid(renamed))?, start: 0, bytes };
+    let (frames, verdict) = log.scan();
+    let (mut described, mut records, mut rows) = (Vec::new(), Vec::new(), 0);
+    for frame in &frames {
+        let Some(record) = file.sound(frame.record()) else { continue };
+        rows += record.as_ref().map_or(0, rows_in);
+        described.push(describe_frame(frame, record.as_ref()));
+        records.extend(record.filter(|record| rows_in(record) > 0));
+    }
+    let end = frames.last().map_or(0, Frame::end);
+    let tail = log.bytes.get(end as usize..).unwrap_or_default();
+    // Zeros at the end are space that was never written.
+    let torn_bytes = tail.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+    file.rows = Some(rows as u64);
+    file.facts = record! { number: log.file, end: end, unreadable_bytes: torn_bytes, records: Node::list(described) };
+    file.values = Box::new(records.into_iter().map(values_of));
+    verdict
+}
+
+fn rows_in(record: &wal::Record) -> usize {
+    match &record.entry {
+        Entry::Insert { rows, .. } => rows.num_rows(),
+        Entry::Delete { keys } => keys.len(),
+        Entry::Tick => 0,
+    }
+}
+
+fn describe_frame(frame: &Frame, record: Option<&wal::Record>) -> Record {
+    let (kind, partition) = match record.map(|record| &record.entry) {
+        Some(Entry::Insert { partition, .. }) => ("insert", Some(*partition)),
+        Some(Entry::Delete { .. }) => ("delete", None),
+        Some(Entry::Tick) => ("tick", None),
+        None => ("sync", None),
+    };
+    record! {
+        offset: frame.offset,
+        bytes: frame.end() - frame.offset,
+        type: kind,
+        rows: record.map_or(0, rows_in),
+        partition_id: partition,
+        timestamp: record.map(|record| record.timestamp),
+    }
+}
+
+/// The rows or deleted keys of a record, each with the record's timestamp.
+fn values_of(record: wal::Record) -> Result<Values> {
+    let timestamps = timestamp_column(same_timestamp(record.timestamp, rows_in(&record)));
+    let times = Values::new([(Field::timestamp(), timestamps)])?;
+    let rows = match record.entry {
+        Entry::Insert { rows, .. } => rows,
+        Entry::Delete { keys } => RecordBatch::try_from_iter([("$deleted", keys)])?,
+        Entry::Tick => return Ok(times),
+    };
+    let both = [&rows, &times.rows];
+    let fields: Vec<_> = both.iter().flat_map(|part| part.schema_ref().fields()).cloned().collect();
+    let columns: Vec<ArrayRef> = both.iter().flat_map(|part| part.columns()).cloned().collect();
+    Ok(Values { rows: RecordBatch::try_new(Arc::new(ArrowSchema::new(fields)), columns)?, ..times })
+}
