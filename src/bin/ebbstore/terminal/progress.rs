@@ -42,7 +42,7 @@ impl ProgressBar {
     pub fn set_rows(&self, doing: &str, done: u64, total: u64) {
         if self.0.length().is_none() {
             self.0.set_style(style(
-                "{spinner} {msg}  {bar:24}  {human_pos}/{human_len} rows  {elapsed}",
+                "{spinner} {msg}  {wide_bar}  {human_pos}/{human_len} rows  {elapsed}",
             ));
         }
         self.0.update(|state| {
