@@ -140,7 +140,7 @@ impl Binlog {
 
     fn read_events(&mut self, file: &Bytes, mut cursor: Cursor<'_>) -> Result<()> {
         if self.descriptor.is_encrypted() {
-            let cause = "the binlog is encrypted; only the Milvus that wrote it can read it";
+            let cause = "the binlog is encrypted; only the Milvus that wrote it can read it, so export the rows from there";
             return Err(Error::unsupported(cause).at_offset(cursor.position()));
         }
         if cursor.is_empty() {

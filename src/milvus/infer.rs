@@ -92,11 +92,10 @@ impl<'a> Survey<'a> {
         // Milvus describes a collection without `$meta`, whose id comes before any added later.
         if let Some(implied) = given.fields.iter_mut().find(|f| f.is_dynamic() && f.id == 0) {
             let is_free = |id: &&FieldId| schema.field_by_id(**id).is_none_or(Field::is_dynamic);
-            for id in self.fields.keys().filter(is_free) {
-                if self.field(*id).is_ok_and(|(field, _)| field.data_type == DataType::Json) {
-                    implied.id = *id;
-                }
-            }
+            let free = self.fields.keys().filter(is_free).filter_map(|id| self.field(*id).ok());
+            let json =
+                free.map(|(field, _)| field).filter(|field| field.data_type == DataType::Json);
+            implied.id = json.max_by_key(Field::is_dynamic).map_or(0, |field| field.id);
             let ids = schema.fields().iter().map(Field::id);
             for (field, id) in given.fields.iter_mut().zip(ids).filter(|(f, _)| f.id == 0) {
                 field.id = id;
@@ -108,6 +107,14 @@ impl<'a> Survey<'a> {
             return Err(Error::invalid(format!(
                 "the schema's key is {name:?} (field {id}), but the stats logs say field {key}"
             )));
+        }
+        let is_late = |field: &&Field| self.batches_of(field.id) < self.batches;
+        let late: Vec<_> = schema.fields().iter().filter(is_late).map(Field::name).collect();
+        if !late.is_empty() {
+            notes.push(format!(
+                "these fields have no logs for some rows, which get NULL or the default: {}",
+                list(late)
+            ));
         }
         let extra: Vec<_> =
             self.fields.keys().filter(|id| schema.field_by_id(**id).is_none()).collect();
@@ -122,7 +129,13 @@ impl<'a> Survey<'a> {
         for id in self.fields.keys() {
             let (field, doubt) = self.field(*id)?;
             let (name, data_type) = (field.name(), field.data_type());
-            let nullable = if field.is_nullable() { ", nullable" } else { "" };
+            let nullable = match field.is_nullable() {
+                true if self.batches_of(*id) < self.batches => {
+                    ", NULL in the rows that have no log of it"
+                }
+                true => ", nullable",
+                false => "",
+            };
             let doubt = doubt.map(|doubt| format!(" ({doubt})")).unwrap_or_default();
             notes.push(format!("guessed field {id}: {name:?}, {data_type}{nullable}{doubt}"));
             fields.push(field);
@@ -190,6 +203,10 @@ impl<'a> Survey<'a> {
         });
         let name = seen.name.clone().unwrap_or_else(|| format!("field_{id}"));
         Ok((Field { nullable, ..Field::new(name, data_type).with_id(id) }, doubt))
+    }
+
+    fn batches_of(&self, id: FieldId) -> usize {
+        self.fields.get(&id).map_or(0, |seen| seen.batches)
     }
 
     /// The key, if the stats logs agree on one.

@@ -85,7 +85,9 @@ impl Footer {
 }
 
 pub(super) fn encrypted() -> Error {
-    Error::unsupported("the Parquet file is encrypted; only the Milvus that wrote it can read it")
+    Error::unsupported(
+        "the Parquet file is encrypted; only the Milvus that wrote it can read it, so export the rows from there",
+    )
 }
 
 /// A node of the schema tree, with the number of its children.

@@ -1,6 +1,12 @@
 //! Import from Milvus's files, export to them, and `dump`.
 
+mod bucket;
+mod commands;
+mod dump;
+mod export;
+mod layouts;
 mod real;
+mod refusals;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,6 +23,10 @@ const COLLECTIONS: [&str; 4] =
 
 fn test_data(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/milvus").join(name)
+}
+
+fn public_files(name: &str) -> PathBuf {
+    Path::new(&std::env::var_os("EBBSTORE_PUBLIC_FILES").unwrap()).join(name)
 }
 
 fn import(import: Import) -> (Collection, Imported, TempDir) {

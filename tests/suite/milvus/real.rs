@@ -119,10 +119,6 @@ fn partitions_keep_their_names_and_rows() {
     assert_eq!(count("cold") + count("_default"), imported.rows_left);
 }
 
-fn public_files(name: &str) -> PathBuf {
-    Path::new(&std::env::var_os("EBBSTORE_PUBLIC_FILES").unwrap()).join(name)
-}
-
 #[test]
 #[ignore = "needs EBBSTORE_PUBLIC_FILES"]
 fn public_files_of_a_backup_import_with_and_without_its_meta() {
