@@ -1,7 +1,6 @@
 //! Binlogs, and the bare Parquet files of Storage V2.
 
 use std::iter;
-use std::rc::Rc;
 
 use arrow::datatypes::DataType as Arrow;
 
@@ -121,7 +120,7 @@ fn deletes(deletes: &Deletes) -> Result<Values> {
 
 pub(super) fn read_parquet(file: &mut Inspection, bytes: Bytes, is_delta: bool) -> Result<()> {
     file.kind = "parquet";
-    let packed = Rc::new(PackedFile::open(bytes.clone())?);
+    let packed = PackedFile::open(bytes.clone())?;
     let parquet = &packed.parquet;
     file.rows = Some(parquet.rows() as u64);
     // Of other Parquet files, only what Milvus would write can be decoded.
@@ -152,9 +151,9 @@ pub(super) fn read_parquet(file: &mut Inspection, bytes: Bytes, is_delta: bool) 
 
     let row_groups = if fields.is_empty() { 0 } else { parquet.row_groups().len() };
     let read = move |group| {
-        let column =
-            |(at, field): &(usize, Field)| Ok((field.clone(), packed.read(*at, group, field)?));
-        Values::new(fields.iter().map(column).collect::<Result<Vec<_>>>()?)
+        let columns =
+            packed.read(group, fields.iter().map(|(position, field)| (*position, field)))?;
+        Values::new(columns.into_iter().map(|(field, column)| (field.clone(), column)))
     };
     file.values = match is_delta {
         true => Box::new(iter::once_with(|| deletes(&Deletes::decode(bytes)?))),

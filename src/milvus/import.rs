@@ -175,7 +175,7 @@ impl Job<'_> {
         mut notes: Vec<String>,
     ) -> Result<Imported> {
         let options = &self.import.options;
-        // Rows are written before the cache fills, so the two halves of the budget suffice.
+        // Buffered rows take the other half.
         let cache_bytes = options.cache_bytes.min(options.memory_budget / 2);
         let options = options.clone().sort_on_flush(false).cache_bytes(cache_bytes);
         let collection =

@@ -154,7 +154,10 @@ impl<'a> Survey<'a> {
             true => builder.key(Field { nullable: false, ..field }),
             false => builder.field(field),
         };
-        fields.into_iter().fold(Schema::builder(), add).build()
+        let schema = fields.into_iter().fold(Schema::builder(), add).build();
+        schema.map_err(|error| {
+            error.with_advice("give a schema file").in_file(self.storage.describe(""))
+        })
     }
 
     /// What the files tell of a field, and what they leave open.

@@ -36,10 +36,19 @@ impl PackedFile {
         columns.filter_map(|(position, column)| Some((column.field_id?, position, column)))
     }
 
-    pub fn read(&self, position: usize, row_group: usize, field: &Field) -> Result<ArrayRef> {
+    /// Reads columns by position. They share one budget, so that more of them cannot claim more.
+    pub fn read<'f>(
+        &self,
+        row_group: usize,
+        columns: impl Iterator<Item = (usize, &'f Field)>,
+    ) -> Result<Vec<(&'f Field, ArrayRef)>> {
         let mut budget = Budget::for_file(self.size);
-        let stored = self.parquet.read_row_groups(position, row_group..row_group + 1, &mut budget);
-        to_natural(stored?, field, &mut budget)
+        let read = |(position, field)| {
+            let stored =
+                self.parquet.read_row_groups(position, row_group..row_group + 1, &mut budget)?;
+            Ok((field, to_natural(stored, field, &mut budget)?))
+        };
+        columns.map(read).collect()
     }
 
     pub fn guess(&self, position: usize) -> Result<Guess> {

@@ -187,13 +187,13 @@ impl<'a> Group<'a> {
             if let Some((file, packed)) = &self.open
                 && let Some((row_group, rows)) = self.row_groups.pop_front()
             {
-                let read = |(id, position, _)| {
-                    let field = fields.iter().find(|field| field.id() == id)?;
-                    Some(packed.read(position, row_group, field).map(|column| (id, column)))
-                };
-                let columns = packed.fields().filter_map(read).collect::<Result<_>>();
-                self.ready =
+                let wanted =
+                    |(id, position, _)| Some((position, fields.iter().find(|f| f.id() == id)?));
+                let columns = packed.read(row_group, packed.fields().filter_map(wanted));
+                let columns =
                     columns.map_err(|error| error.in_file(storage.describe(&file.path)))?;
+                self.ready =
+                    columns.into_iter().map(|(field, column)| (field.id(), column)).collect();
                 self.rows = rows;
             } else if let Some(file) = self.files.next() {
                 let packed = file.decode(storage, PackedFile::open)?;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use ebbstore::arrow::array::ListArray;
 use ebbstore::arrow::datatypes::Float32Type;
+use ebbstore::dump::Dump;
 use ebbstore::{DataType, ErrorKind};
 use serde_json::json;
 
@@ -203,4 +204,40 @@ fn a_killed_import_cannot_be_opened_and_the_next_one_wipes_it() {
         &answers(name, "expected.jsonl"),
     );
     assert!(killed.path().join("notes.txt").exists());
+}
+
+/// Milvus's files have no checksum, so a changed byte may also give other rows.
+#[test]
+fn a_changed_byte_never_panics_and_a_refusal_names_a_file() {
+    let bucket = bucket();
+    let columns = [
+        (100, "id", ints([2, 3])),
+        (1, "Timestamp", ints([9, 9])),
+        (101, "text", texts(["b", "c"])),
+    ];
+    bucket.packed("insert_log/1/2/11/0", 1, &columns);
+    let real = copy_of(&test_data("2.3.5/compacted"), |path| path.contains("/471263766522826262/"));
+    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
+    for source in [bucket.folder.path(), real.path()].repeat(60) {
+        let files = files_in(source);
+        let path = source.join(random.choice(&files).unwrap());
+        let sound = fs::read(&path).unwrap();
+        let mut changed = sound.clone();
+        changed[random.usize(..sound.len())] ^= random.u8(1..);
+        put(&path, changed);
+        Dump::new(&path).rows().write_to(std::io::sink()).unwrap();
+        let target = tempfile::tempdir().unwrap();
+        match Import::new(source).run(&target) {
+            Ok(imported) => assert_eq!(
+                live_rows(&Collection::open(&target).unwrap()).len() as u64,
+                imported.rows_left
+            ),
+            Err(error) => {
+                assert!(error.file().is_some() && files_in(&target).is_empty(), "{error}");
+                refused += 1;
+            }
+        }
+        put(&path, sound);
+    }
+    assert!(refused > 30, "{refused}");
 }
