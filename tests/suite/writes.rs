@@ -71,8 +71,22 @@ fn a_flush_reads_no_segment_that_key_range_or_bloom_filter_rules_out() {
         std::fs::write(fixture.folder.path().join(path), "").unwrap();
     }
     fixture.seal(&rows([1500, 2500], "between"));
+    assert_eq!(fixture.segments_at(Level::L0), []);
     assert!(fixture.snapshot().unwrap().get(3500).unwrap().is_none());
     assert_eq!(fixture.snapshot().unwrap().get(3000).unwrap_err().kind(), ErrorKind::Corrupt);
+}
+
+#[test]
+fn a_damaged_segment_stops_no_flush_and_its_rows_are_replaced_once_it_is_restored() {
+    let fixture = Fixture::new(fields());
+    fixture.seal(&rows([1, 2], "old"));
+    let fixture = fixture.reopen();
+    let key_log = fixture.folder.path().join("insert_log/1/1/1/100/100000");
+    let whole = std::fs::read(&key_log).unwrap();
+    std::fs::write(&key_log, "damage").unwrap();
+    fixture.seal(&rows([2, 3], "new"));
+    std::fs::write(&key_log, whole).unwrap();
+    assert_eq!(fixture.reopen().live(), texts(&[(1, "old"), (2, "new"), (3, "new")]));
 }
 
 #[test]

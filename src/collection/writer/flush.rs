@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::commit::Commit;
 use super::{Job, Writer};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, DeleteSource, Growing, Keys, Merge, MergeLimits, Output, RowWriter,
@@ -22,6 +22,15 @@ struct Frozen {
     generations: Vec<Growing>,
     last_write: Timestamp,
     next_log: u64,
+}
+
+/// What a flush does about the older rows that its rows replace.
+#[derive(Clone, Copy, PartialEq)]
+enum Replacements {
+    /// Finds them, and records each in its own segment.
+    Recorded,
+    /// Deletes every new key in L0 instead. That reads no segment, so a damaged one stops no write.
+    LeftToLevelZero,
 }
 
 /// Proof that everything is flushed, and that nothing can be written until it is dropped.
@@ -71,16 +80,25 @@ impl Writer {
     fn flush_frozen(&self, frozen: &Frozen) -> Result<()> {
         let _span = tracing::info_span!("flush").entered();
         let job = self.start_job();
-        self.fatal_if_io(self.write_frozen(&job, frozen))?;
-        job.leaves_no_garbage();
-        Ok(())
+        self.fatal_if_io(match self.write_frozen(&job, frozen, Replacements::Recorded) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                tracing::warn!(%error, "a damaged segment could not be searched for replaced rows");
+                self.write_frozen(&job, frozen, Replacements::LeftToLevelZero)
+            }
+            result => result.inspect(|()| job.leaves_no_garbage()),
+        })
     }
 
-    fn write_frozen(&self, job: &Job, frozen: &Frozen) -> Result<()> {
+    fn write_frozen(&self, job: &Job, frozen: &Frozen, how: Replacements) -> Result<()> {
         let output = self.output();
         let generations = || frozen.generations.iter();
         let all_deletes: Vec<_> = generations().flat_map(Growing::delete_sources).collect();
-        let deleted_keys: Vec<_> = generations().flat_map(|g| g.deletes.chunks.clone()).collect();
+        let mut deleted_keys: Vec<_> =
+            generations().flat_map(|g| g.deletes.chunks.clone()).collect();
+        let mut rewrites: Vec<_> = generations().flat_map(Growing::row_chunks).cloned().collect();
+        if how == Replacements::LeftToLevelZero {
+            deleted_keys.append(&mut rewrites);
+        }
         let mut partitions = BTreeMap::<i64, Vec<Arc<Chunk>>>::new();
         for (partition, rows) in generations().flat_map(|growing| &growing.segments) {
             partitions.entry(*partition).or_default().extend_from_slice(&rows.chunks);
@@ -103,10 +121,9 @@ impl Writer {
             );
         }
 
-        let delta_job = if partitions.is_empty() { 0 } else { self.reserve(job, 1)? };
+        let delta_job = if rewrites.is_empty() { 0 } else { self.reserve(job, 1)? };
         let mut commit = self.begin_commit()?;
-        let rewrites: Vec<_> =
-            partitions.into_values().flatten().map(DeleteSource::Chunk).collect();
+        let rewrites: Vec<_> = rewrites.into_iter().map(DeleteSource::Chunk).collect();
         let explicit: Vec<_> = deleted_keys.into_iter().map(DeleteSource::Chunk).collect();
         let sealed = commit.base.sealed.clone();
         record_replacements(&mut commit, &output, delta_job, &sealed, &rewrites, &explicit)?;
