@@ -7,6 +7,7 @@
 
 use std::panic::resume_unwind;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use rayon::prelude::*;
@@ -14,17 +15,25 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::error::Result;
 
+/// Syncs and removals wait on the disk, not the processor, and the disk serves many at once.
+pub(crate) const DISK_THREADS: usize = 32;
+
 static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     ThreadPoolBuilder::new().thread_name(|number| format!("ebbstore-{number}")).build().ok()
 });
 
+/// Whether the caller is in a pool of one thread, which never waits, and so asks for a fixed order
+/// of I/O.
+pub(crate) fn is_serial() -> bool {
+    rayon::current_thread_index().is_some() && rayon::current_num_threads() == 1
+}
+
 /// Runs `work`, and any rayon calls within it, in the engine's own pool.
 pub(crate) fn isolated<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    let is_on_rayon = rayon::current_thread_index().is_some();
-    // A pool of one thread never waits, and asks for a fixed order of I/O.
-    if is_on_rayon && rayon::current_num_threads() == 1 {
+    if is_serial() {
         return work();
     }
+    let is_on_rayon = rayon::current_thread_index().is_some();
     match &*POOL {
         // Blocking on a plain thread keeps this one from running its own pool's tasks.
         Some(pool) if is_on_rayon && pool.current_thread_index().is_none() => {
@@ -46,4 +55,23 @@ pub(crate) fn try_map<I: IntoParallelIterator + Send, T: Send>(
     map: impl Fn(I::Item) -> Result<T> + Send + Sync,
 ) -> Result<Vec<T>> {
     isolated(|| items.into_par_iter().map(map).collect())
+}
+
+/// Does something that waits on the disk for each item, many at once.
+pub(crate) fn try_on_disk<I: Sync>(
+    items: &[I],
+    action: impl Fn(&I) -> Result<()> + Sync,
+) -> Result<()> {
+    let next = AtomicUsize::new(0);
+    let work =
+        || std::iter::from_fn(|| items.get(next.fetch_add(1, Relaxed))).try_for_each(&action);
+    thread::scope(|scope| {
+        let helpers = if is_serial() { 0 } else { DISK_THREADS.min(items.len() / 4) };
+        let spawn = |_| thread::Builder::new().spawn_scoped(scope, work).ok();
+        let helpers: Vec<_> = (0..helpers).filter_map(spawn).collect();
+        let own = work();
+        let results =
+            helpers.into_iter().map(|h| h.join().unwrap_or_else(|panic| resume_unwind(panic)));
+        results.fold(own, Result::and)
+    })
 }

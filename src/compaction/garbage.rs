@@ -112,7 +112,7 @@ impl Listing {
     }
 
     pub fn remove(self, storage: &dyn Storage) -> Result<Freed> {
-        parallel::try_map(&self.0, |(path, _)| storage.remove(path))?;
+        parallel::try_on_disk(&self.0, |(path, _)| storage.remove(path))?;
         Ok(self.total())
     }
 }

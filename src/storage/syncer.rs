@@ -9,9 +9,7 @@ use parking_lot::Mutex;
 
 use super::Storage;
 use crate::error::{Error, ErrorKind, Result};
-
-/// Syncs wait on the disk, not the processor, and those that overlap share one journal commit.
-const SYNC_THREADS: usize = 8;
+use crate::parallel::{DISK_THREADS, is_serial};
 
 enum Target {
     File(String),
@@ -59,8 +57,7 @@ impl Syncer {
         batch.folders.extend(ancestors(&path).map(str::to_owned));
         // Cannot fail: the batch holds the receiver.
         let _ = batch.sender.send(Target::File(path));
-        // A single-threaded pool asks for a fixed order of I/O, so `wait` then does all the work.
-        if batch.workers.len() < SYNC_THREADS && rayon::current_num_threads() > 1 {
+        if batch.workers.len() < DISK_THREADS && !is_serial() {
             let (storage, receiver) = (self.storage.clone(), batch.receiver.clone());
             let work = move || sync_all(&*storage, &receiver);
             batch.workers.extend(thread::Builder::new().name("ebbstore-sync".into()).spawn(work));

@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::piece::Pick;
 use crate::segment::keys::{KeyRef, Keys, partition_point};
 
@@ -58,16 +56,59 @@ pub(super) fn advance(cursors: &mut [Cursor], bound: KeyRef<'_>, picks: &mut Vec
             }
         }
     }
-    merge_runs(ints, picks);
-    merge_runs(texts, picks);
+    let pick = |source: u32, row: u32| (source as usize, row as usize);
+    picks.extend(sort_ints(ints).iter().map(|&(_, source, row)| pick(source, row)));
+    // One sorted run for each cursor, which a merge sort finds and makes use of.
+    texts.sort_by_key(|entry| entry.0);
+    picks.extend(texts.iter().map(|&(_, source, row)| pick(source, row)));
     for (cursor, span) in cursors.iter_mut().zip(spans) {
         cursor.next = span.end;
     }
 }
 
-/// The entries are one sorted run per cursor. A merge sort finds the runs, and merges them pairwise
-/// without branches and on all cores, which beats popping rows off a heap one by one.
-fn merge_runs<K: Ord + Copy + Send>(mut entries: Vec<(K, u32, u32)>, picks: &mut Vec<Pick>) {
-    entries.par_sort_by_key(|entry| entry.0);
-    picks.extend(entries.iter().map(|&(_, source, row)| (source as usize, row as usize)));
+/// Deals the entries into buckets of equal key range, two to four for each entry. Where keys are
+/// spread evenly within the window that is the whole sort, with no comparison to mispredict.
+/// A crowded bucket holds one run for each cursor, and costs no more than their merge.
+fn sort_ints(entries: Vec<(i64, u32, u32)>) -> Vec<(i64, u32, u32)> {
+    let widen =
+        |(low, high): (i64, i64), entry: &(i64, _, _)| (low.min(entry.0), high.max(entry.0));
+    let (low, high) = entries.iter().fold((i64::MAX, i64::MIN), widen);
+    let Some(spread) = high.abs_diff(low).checked_div(entries.len() as u64 * 4) else {
+        return entries;
+    };
+    let shift = u64::BITS - spread.leading_zeros();
+    let bucket = |key: i64| (key.wrapping_sub(low) as u64 >> shift) as usize;
+
+    let mut ends = vec![0u32; bucket(high) + 1];
+    entries.iter().for_each(|entry| ends[bucket(entry.0)] += 1);
+    ends.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+    let mut dealt = vec![(0, 0, 0); entries.len()];
+    for entry in entries {
+        let end = &mut ends[bucket(entry.0)];
+        dealt[*end as usize] = entry;
+        *end += 1;
+    }
+    if shift > 0 {
+        let buckets = dealt.chunk_by_mut(|a, b| bucket(a.0) == bucket(b.0));
+        buckets.for_each(|entries| entries.sort_by_key(|entry| entry.0));
+    }
+    dealt
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn dealing_is_a_stable_sort(
+            keys in prop_oneof![vec(-40..40i64, 0..99), vec(prop_oneof![-9..9i64, any::<i64>()], 0..99)],
+        ) {
+            let mut entries: Vec<_> = keys.into_iter().zip(0..).map(|(key, row)| (key, 0, row)).collect();
+            let dealt = super::sort_ints(entries.clone());
+            entries.sort();
+            prop_assert_eq!(dealt, entries);
+        }
+    }
 }

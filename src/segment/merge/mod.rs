@@ -46,10 +46,11 @@ pub(crate) struct MergeLimits {
 }
 
 impl MergeLimits {
-    /// Of the budget, an eighth each goes to the two kinds of slack and to pieces being written.
+    /// Of the budget, a tenth each goes to chunks loaded early, to the spent ones of two batches,
+    /// and to the pieces being written.
     pub fn within(memory_budget: u64, chunk: ChunkLimits, files_are_mapped: bool) -> Self {
-        let slack_bytes = memory_budget / 8;
-        let at_once = (slack_bytes / chunk.bytes).max(1) as usize;
+        let slack_bytes = memory_budget / 10;
+        let at_once = slack_bytes.div_ceil(chunk.bytes) as usize;
         // Only a piece that a thread is working on takes memory.
         let threads = rayon::current_num_threads();
         let batch = if threads <= at_once { 3 * threads } else { at_once };
@@ -144,12 +145,13 @@ impl<'a> Merge<'a> {
         Ok(std::mem::take(&mut self.ready))
     }
 
-    /// A key by which the cursors together pass about a chunk of rows at most.
+    /// A key by which the cursors together pass few enough rows to order within the cache.
     fn window_end(&self) -> Option<Key> {
+        const WINDOW_ROWS: usize = 1 << 14;
         const LEAST_STEP: usize = 64;
         let widest = self.cursors.iter().map(|c| self.sources[c.source].row_bytes).max()?;
         let window = self.limits.chunk.rows.min((self.limits.chunk.bytes / widest) as usize);
-        let step = (window / self.cursors.len()).max(LEAST_STEP);
+        let step = (window.min(WINDOW_ROWS) / self.cursors.len()).max(LEAST_STEP);
         self.cursors.iter().map(|cursor| cursor.key_ahead(step)).min().map(|key| key.to_key())
     }
 
@@ -225,22 +227,21 @@ impl<'a> Merge<'a> {
             return;
         }
         let sources: Arc<[_]> = self.sources.as_slice().into();
-        let mut rest = &self.picks[..];
-        while !rest.is_empty() {
+        while !self.picks.is_empty() {
             let (mut rows, mut bytes) = (0, 0);
-            for &(source, _) in rest {
-                if rows > 0 && !self.limits.chunk.allow(rows + 1, bytes + row_bytes[source]) {
+            for &(source, _) in self.picks.iter().take(self.limits.chunk.rows) {
+                if rows > 0 && bytes + row_bytes[source] > self.limits.chunk.bytes {
                     break;
                 }
                 (rows, bytes) = (rows + 1, bytes + row_bytes[source]);
             }
-            if rows == rest.len() && !all {
+            if rows == self.picks.len() && !all {
                 break;
             }
-            self.ready.push(Piece::picked(sources.clone(), rest[..rows].to_vec(), bytes));
-            rest = &rest[rows..];
+            let rest = self.picks.split_off(rows);
+            let picks = std::mem::replace(&mut self.picks, rest);
+            self.ready.push(Piece::picked(sources.clone(), picks, bytes));
         }
-        self.picks.drain(..self.picks.len() - rest.len());
     }
 
     /// The heap of sources that no cursor is in any more.

@@ -81,14 +81,15 @@ impl<'a> RowWriter<'a> {
         mut merge: Merge<'_>,
         mut step: impl FnMut() -> Result<()>,
     ) -> Result<()> {
-        loop {
-            let pieces = parallel::isolated(|| merge.next_pieces())?;
-            if pieces.is_empty() {
-                return Ok(());
-            }
-            self.write(&pieces)?;
+        let mut pieces = parallel::isolated(|| merge.next_pieces())?;
+        while !pieces.is_empty() {
+            // Ordering rows is mostly one thread's work, so it runs beside the writing.
+            let mut next = Ok(Vec::new());
+            self.write_beside(&pieces, || next = merge.next_pieces())?;
+            pieces = next?;
             step()?;
         }
+        Ok(())
     }
 
     /// Writes rows in the order given, joining small batches into full chunks. `deaths` are those
@@ -157,7 +158,17 @@ impl<'a> RowWriter<'a> {
         self.appended.drain(..).map(|(chunk, deaths)| Piece::whole(chunk, deaths)).collect()
     }
 
-    fn write(&mut self, mut pieces: &[Piece]) -> Result<()> {
+    fn write(&mut self, pieces: &[Piece]) -> Result<()> {
+        self.write_beside(pieces, || {})
+    }
+
+    /// Runs `other_work` too, unless there are no pieces.
+    fn write_beside(
+        &mut self,
+        mut pieces: &[Piece],
+        other_work: impl FnOnce() + Send,
+    ) -> Result<()> {
+        let mut other_work = Some(other_work);
         while let Some(first) = pieces.first() {
             let is_full =
                 self.open.rows > 0 && self.open.bytes + first.memory_bytes > self.max_bytes;
@@ -182,8 +193,11 @@ impl<'a> RowWriter<'a> {
             let write = |(piece, slot): (_, &Slot)| {
                 write_chunk(output, fields, expiry.as_ref(), piece, *slot)
             };
-            let written: Vec<_> = parallel::try_map(pieces.par_iter().zip(&slots), write)?;
-            written.into_iter().try_for_each(|chunk| self.record(chunk))?;
+            let write_all = || parallel::try_map(pieces.par_iter().zip(&slots), write);
+            let other_work = other_work.take();
+            let (_, written) =
+                parallel::isolated(|| rayon::join(|| other_work.map(|work| work()), write_all));
+            written?.into_iter().try_for_each(|chunk| self.record(chunk))?;
             pieces = &pieces[slots.len()..];
         }
         Ok(())
