@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::frame::FrameBuffer;
 use super::{LogPosition, Record};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::storage::layout::{WAL, numbered};
 use crate::storage::{LogFile, Storage, sync_ancestors};
 
@@ -34,16 +34,24 @@ impl LogWriter {
             has_unsynced_writes: false,
             backlog: length,
         };
-        if needs_mending && !writer.storage.is_object_store() {
-            // After a failed sync, the kernel can go on showing bytes that it will never write.
-            // Writing them again is the only way to make a new sync cover them.
-            let unproven = writer.storage.read_from(&numbered(WAL, number), synced)?;
-            let unproven = unproven.get(..(length - synced) as usize).unwrap_or(&unproven);
-            let file = writer.file()?;
-            file.truncate(length)?;
-            file.write_at(synced, unproven)?;
+        if writer.storage.is_object_store() {
+            return Ok(writer);
+        }
+        // Even a file that looks clean may not be so on disk. An earlier recovery may have died
+        // before its cut was durable; and after a failed sync, the kernel can go on showing bytes
+        // that it will never write unless they are written again.
+        let unproven = match writer.storage.read_from(&numbered(WAL, number), synced) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(writer),
+            result => result?,
+        };
+        let file = writer.file()?;
+        file.truncate(length)?;
+        file.write_at(synced, unproven.get(..(length - synced) as usize).unwrap_or(&unproven))?;
+        if needs_mending {
             writer.has_unsynced_writes = true;
             writer.sync()?;
+        } else {
+            file.sync()?;
         }
         Ok(writer)
     }
