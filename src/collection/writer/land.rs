@@ -48,7 +48,12 @@ impl Writer {
         let files = Listing::of_all_data(storage)?;
         let mut logs = outcome.segments().flat_map(SegmentInfo::logs);
         let is_ours = outcome.segments().all(|info| info.id() < view.catalog().next_id);
-        match is_ours && logs.all(|log| files.size_of(&log.path) == Some(log.size)) {
+        let is_described =
+            |info: &SegmentInfo| files.size_of(&info.address.description()).is_some();
+        match is_ours
+            && outcome.segments().all(is_described)
+            && logs.all(|log| files.size_of(&log.path) == Some(log.size))
+        {
             true => Ok(()),
             false => Err(stale("its files have been collected, or were never here")),
         }
