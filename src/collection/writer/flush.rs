@@ -22,6 +22,7 @@ struct Frozen {
     generations: Vec<Growing>,
     last_write: Timestamp,
     next_log: u64,
+    starts_epoch: bool,
 }
 
 /// What a flush does about the older rows that its rows replace.
@@ -50,10 +51,13 @@ impl Writer {
         frozen.map_or(Ok(()), |frozen| self.flush_frozen(&frozen))
     }
 
-    pub(super) fn flush_even_if_empty(&self) -> Result<()> {
+    /// Moves the log's start past anything that a fenced writer may yet store. A follower may have
+    /// read such a write already, and the new epoch has it forget that.
+    pub(super) fn flush_after_takeover(&self) -> Result<()> {
         let _flushing = self.flushing.lock();
+        self.log.lock().leave_gap();
         let frozen = self.freeze(&mut self.log.lock())?;
-        self.flush_frozen(&frozen)
+        self.flush_frozen(&Frozen { starts_epoch: true, ..frozen })
     }
 
     pub fn exclusive(&self) -> Result<Exclusive<'_>> {
@@ -74,7 +78,12 @@ impl Writer {
         let next_log = self.fatal(log.rotate())?;
         let view = self.shared.view();
         self.shared.update(None, |view| view.growing.push(Growing::default()));
-        Ok(Frozen { generations: view.growing.clone(), last_write: view.last_write, next_log })
+        Ok(Frozen {
+            generations: view.growing.clone(),
+            last_write: view.last_write,
+            next_log,
+            starts_epoch: false,
+        })
     }
 
     fn flush_frozen(&self, frozen: &Frozen) -> Result<()> {
@@ -131,6 +140,7 @@ impl Writer {
         new.into_iter().for_each(|info| commit.put(info));
         commit.catalog().flushed = frozen.last_write;
         commit.catalog().first_log = frozen.next_log;
+        commit.catalog().epoch += u64::from(frozen.starts_epoch);
         commit.finish_and(|view| drop(view.growing.drain(..frozen.generations.len())))
     }
 

@@ -69,9 +69,7 @@ impl Writer {
             .check_covered_by(&*storage, &manifest.catalog)?;
         let writer = Self::recover(storage, options, lock, manifest, pin)?;
         if writer.shared.storage().is_object_store() {
-            // Moves the log's start past anything that the fenced writer may yet store.
-            writer.log.lock().leave_gap();
-            writer.flush_even_if_empty()?;
+            writer.flush_after_takeover()?;
         }
         Ok(writer)
     }
