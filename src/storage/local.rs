@@ -86,7 +86,7 @@ impl Storage for LocalStorage {
 
     fn map(&self, path: &str) -> Result<Option<Bytes>> {
         let map = || self.at(path, |file| map::map_finished_file(&File::open(file)?));
-        self.maps.then(map).transpose()
+        if self.maps { map() } else { Ok(None) }
     }
 
     fn write(&self, path: &str, parts: &[Bytes]) -> Result<()> {
