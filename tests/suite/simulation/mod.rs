@@ -2,6 +2,8 @@
 //! `docs/testing.md` tells what is checked and how to run more.
 
 mod harness;
+mod many_files;
+mod regressions;
 
 use std::ops::Range;
 use std::panic::catch_unwind;

@@ -120,7 +120,7 @@ impl History {
         let mut left_out: Vec<_> = (0..choices.below(16)).map(|_| choices.step()).collect();
         left_out.retain(|step| !matches!(step, Step::Insert { .. } | Step::Flush));
         let is_kept = |step: &Step| left_out.iter().all(|s| discriminant(s) != discriminant(step));
-        let all = std::iter::repeat_with(|| choices.step());
+        let all = std::iter::repeat_with(|| choices.episode()).flatten();
         Self { setup, steps: all.filter(is_kept).take(steps).collect() }
     }
 
@@ -128,8 +128,8 @@ impl History {
     pub fn from_bytes(bytes: &[u8]) -> Self {
         let mut choices = Choices::Bytes(bytes);
         let setup = choices.setup();
-        let next = || (!matches!(choices, Choices::Bytes([]))).then(|| choices.step());
-        Self { setup, steps: std::iter::from_fn(next).take(100).collect() }
+        let next = || (!matches!(choices, Choices::Bytes([]))).then(|| choices.episode());
+        Self { setup, steps: std::iter::from_fn(next).flatten().take(100).collect() }
     }
 }
 
@@ -196,6 +196,33 @@ impl Choices<'_> {
             rows: self.pick(rows),
             width: self.pick(widths),
             batches: self.pick(&[1, 2, 7]),
+        }
+    }
+
+    /// One step, or a few that matter together and would seldom meet by chance.
+    fn episode(&mut self) -> Vec<Step> {
+        match self.below(40) {
+            // Rows are replaced and deleted while a compaction runs.
+            38 => vec![
+                Step::Flush,
+                Step::Plan { is_forced: !self.one_in(3) },
+                self.insert(&[5, 12], &[8]),
+                Step::Delete { keys: self.keys(), count: 3 },
+                Step::Flush,
+                self.step(),
+                Step::Commit { which: 0, keeps: false },
+                Step::Check,
+            ],
+            // A write fails, and what the next writer finds must then outlast the power.
+            39 => vec![
+                self.insert(&[2], &[8]),
+                Step::Arm(Fault::Error, self.below(3).into()),
+                self.insert(&[2], &[8]),
+                Step::Reopen(Ending::Kill, None),
+                self.step(),
+                Step::Reopen(Ending::PowerCut, None),
+            ],
+            _ => vec![self.step()],
         }
     }
 

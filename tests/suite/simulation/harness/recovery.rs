@@ -1,8 +1,8 @@
 //! Ending a writer in each way that one can end, and checking what the next one finds.
 
-use ebbstore::{Collection, ErrorKind, Location, Options, Result, Timestamp};
+use ebbstore::{Collection, ErrorKind, Location, Result, Timestamp};
 
-use super::disk::{Disk, Image, Medium};
+use super::disk::{Disk, Image};
 use super::history::{Ending, Step};
 use super::model::{Change, KEYS};
 use super::world::World;
@@ -44,10 +44,7 @@ impl World {
     }
 
     pub fn reopen(&mut self, ending: Ending) {
-        if ending == Ending::Stall && self.setup.medium == Medium::Local {
-            let second = self.disk.shielded(|| Options::default().open(self.location()));
-            return assert_eq!(second.unwrap_err().kind(), ErrorKind::Locked);
-        }
+        let old_process = self.process.clone();
         let stalled = self.end_writer(ending);
         let writer = loop {
             let (options, location) = (self.setup.handle.options(&self.clock), self.location());
@@ -71,13 +68,13 @@ impl World {
         };
         self.writer = Some(writer);
         self.check_recovery();
-        if let Some(stalled) = stalled {
+        if let Some(stalled) = stalled.filter(|_| old_process.is_alive()) {
             self.check_fenced(&stalled);
         }
         self.replay();
     }
 
-    fn location(&self) -> Location {
+    pub fn location(&self) -> Location {
         Location::storage(self.process.storage())
     }
 

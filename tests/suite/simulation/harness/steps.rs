@@ -8,7 +8,7 @@ use ebbstore::{Collection, Durability, Error, ErrorKind, Location, Result, Summa
 
 use super::check;
 use super::disk::Medium;
-use super::history::Step;
+use super::history::{Ending, Step};
 use super::model::{Change, KEYS, Model, Row, Rule, SECOND, Settings};
 use super::table::partition_name;
 use super::world::{Held, World};
@@ -77,6 +77,10 @@ impl World {
                 self.held.clear();
             }
             Step::Arm(fault, after) => self.disk.arm(fault, after),
+            Step::Reopen(Ending::Stall, _) if self.setup.medium == Medium::Local => {
+                let second = self.disk.shielded(|| Collection::open(self.location()));
+                assert_eq!(second.unwrap_err().kind(), ErrorKind::Locked);
+            }
             Step::Reopen(ending, handle) => {
                 self.setup.handle = handle.unwrap_or(self.setup.handle);
                 self.reopen(ending);
@@ -207,7 +211,7 @@ impl World {
         let advanced = self.changed(|model| model.horizon = model.next_horizon(now));
         // A run that fails may have committed some of its plans.
         self.known.models.extend(advanced.clone());
-        let Some(summary) = self.attempt(Vec::new(), run) else { return };
+        let Some(summary) = self.attempt(advanced.clone(), run) else { return };
         self.known.models = if summary.report.rows_in > 0 { advanced } else { before };
         if self.disk.faults() > self.faults_at_open {
             return;
