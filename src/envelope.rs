@@ -10,6 +10,7 @@ pub(crate) const FORMAT_VERSION: u32 = 1;
 /// Features that a message may require of its reader. None is defined yet.
 const KNOWN_FEATURES: [&str; 0] = [];
 
+pub(crate) const VERSION_OFFSET: usize = 4;
 const HEADER_BYTES: usize = 12;
 
 /// What a framed message holds.
@@ -48,7 +49,7 @@ pub(crate) fn open<M: Message + Default>(kind: Kind, bytes: &[u8]) -> Result<M> 
     if word(0) != kind.magic {
         return Err(Error::corrupt(format!("this is not a {name}")).at_offset(0));
     }
-    check_version(u32::from_le_bytes(word(1))).map_err(|error| error.at_offset(4))?;
+    check_version(u32::from_le_bytes(word(1))).map_err(|error| error.at_offset(VERSION_OFFSET))?;
     if u32::from_le_bytes(word(2)) != crc32fast::hash(body) {
         return Err(Error::corrupt(format!("the {name} fails its checksum")).at_offset(8));
     }

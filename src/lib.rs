@@ -19,10 +19,13 @@ mod error;
 mod filter;
 #[cfg(feature = "cli")]
 pub mod formats;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod manifest;
 pub mod milvus;
 mod parallel;
 mod query;
+pub mod repair;
 mod schema;
 pub mod segment;
 pub mod storage;

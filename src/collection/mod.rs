@@ -5,7 +5,7 @@ mod consistency;
 mod follower;
 mod maintenance;
 mod options;
-mod shared;
+pub(crate) mod shared;
 mod status;
 mod write;
 pub(crate) mod writer;

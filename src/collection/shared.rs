@@ -99,7 +99,7 @@ impl Shared {
 }
 
 /// Adds a write to the newest growing segments of a view.
-pub(super) fn apply(view: &mut View, record: &Record, limits: ChunkLimits) -> Result<()> {
+pub(crate) fn apply(view: &mut View, record: &Record, limits: ChunkLimits) -> Result<()> {
     let chunks = chunks_of(view, record, limits)?;
     if let Some(growing) = view.growing.last_mut() {
         match record.entry {
@@ -130,7 +130,7 @@ fn chunks_of(view: &View, record: &Record, limits: ChunkLimits) -> Result<Vec<Ar
 }
 
 /// The newest manifest, pinned, unless it belongs to an import that never finished.
-pub(super) fn load_finished(storage: &dyn Storage) -> Result<(Manifest, Arc<Lock>)> {
+pub(crate) fn load_finished(storage: &dyn Storage) -> Result<(Manifest, Arc<Lock>)> {
     let (manifest, pin) = manifest::load_latest(storage)?;
     if manifest.catalog.is_importing {
         let message =

@@ -9,8 +9,8 @@ use super::file::{Inspection, Values};
 use super::node::{Node, Record, record};
 use crate::envelope::{self, required};
 use crate::error::{Error, Result};
-use crate::manifest::Catalog;
 use crate::manifest::proto::{decode_manifest, decode_receipt};
+use crate::manifest::{Catalog, Receipt};
 use crate::schema::{Field, Schema};
 use crate::segment::columns::timestamp_column;
 use crate::segment::proto::DescriptionMessage;
@@ -31,9 +31,9 @@ pub(super) fn read_manifest(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
 
 pub(super) fn read_receipt(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
     file.kind = "receipt";
-    let (catalog, segment_ids) = decode_receipt(bytes)?;
+    let Receipt { catalog, deltas } = decode_receipt(bytes)?;
     file.facts = describe_catalog(&catalog);
-    file.facts.push(("segment_ids", Node::list(segment_ids)));
+    file.facts.push(("segment_ids", Node::list(deltas.into_keys())));
     Ok(())
 }
 

@@ -12,7 +12,7 @@ pub(crate) use files::{
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Schema;
-use crate::segment::SegmentInfo;
+use crate::segment::{DeltaInfo, SegmentInfo};
 use crate::storage::layout::Address;
 use crate::time::{Moment, Timestamp};
 
@@ -50,6 +50,20 @@ pub(crate) struct Manifest {
     pub catalog: Catalog,
     /// In order of id.
     pub segments: Vec<Arc<SegmentInfo>>,
+}
+
+/// What a manifest holds that its segments' descriptions do not.
+pub(crate) struct Receipt {
+    pub catalog: Catalog,
+    /// The delta logs of every segment, by its id.
+    pub deltas: BTreeMap<i64, Vec<Arc<DeltaInfo>>>,
+}
+
+impl Receipt {
+    pub fn of(Manifest { catalog, segments }: &Manifest) -> Self {
+        let deltas = segments.iter().map(|info| (info.id(), info.deltas.clone())).collect();
+        Self { catalog: catalog.clone(), deltas }
+    }
 }
 
 impl Catalog {

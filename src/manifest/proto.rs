@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
-use super::{Catalog, DEFAULT_PARTITION, Manifest};
+use super::{Catalog, DEFAULT_PARTITION, Manifest, Receipt};
 use crate::envelope::{self, required};
 use crate::error::{Error, Result};
 use crate::schema::proto::{MomentMessage, SchemaMessage};
-use crate::segment::proto::SegmentMessage;
+use crate::segment::proto::{Log, SegmentMessage};
 use crate::storage::layout::MAX_ID;
 use crate::time::Timestamp;
 
@@ -29,6 +29,17 @@ struct ReceiptMessage {
     catalog: Option<CatalogMessage>,
     #[prost(int64, repeated, tag = "2")]
     segment_ids: Vec<i64>,
+    /// A listing could tell neither a lost delta log, nor one of a write that never committed.
+    #[prost(message, repeated, tag = "3")]
+    delta_logs: Vec<DeltaLogsMessage>,
+}
+
+#[derive(Message)]
+struct DeltaLogsMessage {
+    #[prost(int64, tag = "1")]
+    segment: i64,
+    #[prost(message, repeated, tag = "2")]
+    logs: Vec<Log>,
 }
 
 #[derive(Message)]
@@ -80,14 +91,22 @@ pub(crate) fn decode_manifest(bytes: &[u8]) -> Result<Manifest> {
 
 pub(crate) fn encode_receipt(Manifest { catalog, segments }: &Manifest) -> Vec<u8> {
     let segment_ids = segments.iter().map(|info| info.id()).collect();
-    let message = ReceiptMessage { catalog: Some(CatalogMessage::new(catalog)), segment_ids };
-    envelope::seal(envelope::RECEIPT, &message)
+    let delta_logs = segments.iter().filter(|info| !info.deltas.is_empty()).map(|info| {
+        let logs = info.deltas.iter().map(|delta| Log::of_delta(delta)).collect();
+        DeltaLogsMessage { segment: info.id(), logs }
+    });
+    let (catalog, delta_logs) = (Some(CatalogMessage::new(catalog)), delta_logs.collect());
+    envelope::seal(envelope::RECEIPT, &ReceiptMessage { catalog, segment_ids, delta_logs })
 }
 
-/// The catalog of a commit, and the ids of its segments.
-pub(crate) fn decode_receipt(bytes: &[u8]) -> Result<(Catalog, Vec<i64>)> {
+pub(crate) fn decode_receipt(bytes: &[u8]) -> Result<Receipt> {
     let message: ReceiptMessage = envelope::open(envelope::RECEIPT, bytes)?;
-    Ok((required(message.catalog, "catalog")?.into_catalog()?, message.segment_ids))
+    let mut deltas: BTreeMap<_, _> = message.segment_ids.iter().map(|&id| (id, vec![])).collect();
+    for DeltaLogsMessage { segment, logs } in message.delta_logs {
+        *required(deltas.get_mut(&segment), "segment of some delta logs")? =
+            logs.into_iter().map(Log::into_delta).collect::<Result<_>>()?;
+    }
+    Ok(Receipt { catalog: required(message.catalog, "catalog")?.into_catalog()?, deltas })
 }
 
 impl CatalogMessage {

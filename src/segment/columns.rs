@@ -42,6 +42,14 @@ pub(crate) fn timestamp_column(timestamps: ScalarBuffer<u64>) -> ArrayRef {
     Arc::new(Int64Array::new(timestamps.into_inner().into(), None))
 }
 
+/// Milvus needs this column, and nothing here reads it. Counting up from the segment id makes it
+/// unique, and all but free to store.
+pub(crate) fn row_id_column(segment: i64, first_row: u64, rows: usize) -> ArrayRef {
+    let first = (segment << 32).wrapping_add_unsigned(first_row);
+    let ids = (0..rows as i64).map(|row| first.wrapping_add(row) & i64::MAX);
+    Arc::new(Int64Array::from_iter_values(ids))
+}
+
 pub(crate) fn timestamps_of(column: &dyn Array) -> ScalarBuffer<u64> {
     column.as_primitive::<Int64Type>().values().inner().clone().into()
 }

@@ -23,7 +23,7 @@ mod write;
 pub(crate) use chunk::Chunk;
 pub(crate) use deletes::{DeleteSet, DeleteSource};
 pub(crate) use growing::{ChunkList, Growing, drop_twins};
-pub(crate) use info::{ALL_PARTITIONS, ChunkInfo, DeltaInfo, Percentiles};
+pub(crate) use info::{ALL_PARTITIONS, ChunkInfo, ColumnInfo, DeltaInfo, FileInfo, Percentiles};
 pub use info::{Level, LogInfo, LogKind, SegmentInfo, State};
 pub(crate) use keys::{Key, KeyRange, KeyRef, Keys};
 pub(crate) use memory::{ChunkLimits, Columns, same_timestamp};

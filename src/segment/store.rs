@@ -58,7 +58,7 @@ pub(crate) struct Store {
 }
 
 /// The checked content of a file.
-pub(super) struct Content {
+pub(crate) struct Content {
     pub bytes: Bytes,
     pub is_mapped: bool,
 }
@@ -92,7 +92,7 @@ impl Store {
     }
 
     /// Checks a file against its metadata and decodes it. Any error names the file.
-    pub(super) fn load<T>(
+    pub fn load<T>(
         &self,
         path: &str,
         expected: FileInfo,

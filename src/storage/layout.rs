@@ -12,6 +12,8 @@ pub(crate) const STATS_LOGS: &str = "stats_log";
 pub(crate) const DESCRIPTIONS: &str = "meta_log";
 /// Holds a folder per job, for claims and spilled runs.
 pub(crate) const SCRATCH: &str = "scratch";
+/// Holds a folder per repair, with the files that it took out. Nothing ever removes them.
+pub(crate) const SET_ASIDE: &str = "set_aside";
 /// Starts the name of a file that is still being published.
 pub(crate) const TEMPORARY_PREFIX: &str = ".tmp";
 

@@ -83,6 +83,10 @@ fn read_stream(mut stream: Bytes) -> Result<RecordBatch> {
                 && batch.variadicBufferCounts().is_none_or(|c| c.is_empty())
         });
         let batch = required(batch, "uncompressed batch of rows")?;
+        // Each row has a key, which takes bytes. Other columns can claim rows that take none.
+        if !usize::try_from(batch.length()).is_ok_and(|rows| rows <= stream.len()) {
+            return Err(Error::corrupt("the record has fewer bytes than rows"));
+        }
         let (body, version) = (Buffer::from(stream), message.version());
         reader::read_record_batch(&body, batch, schema, &HashMap::new(), None, &version)
             .map_err(Error::corrupt)
@@ -100,4 +104,22 @@ fn next_header(stream: &mut Bytes) -> Result<Bytes> {
 
 fn parse(header: &[u8]) -> Result<Message<'_>> {
     root_as_message(header).map_err(Error::corrupt)
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::RecordBatchOptions;
+    use arrow::datatypes::Schema;
+
+    use super::*;
+
+    #[test]
+    fn rows_that_take_no_bytes_are_refused() {
+        let many = RecordBatchOptions::new().with_row_count(Some(1 << 40));
+        let rows = RecordBatch::try_new_with_options(Arc::new(Schema::empty()), vec![], &many);
+        let mut body = Vec::new();
+        let kind = Entry::Insert { partition: 1, rows: rows.unwrap() }.encode(&mut body).unwrap();
+        let error = Entry::decode(kind, body.into()).unwrap_err();
+        assert_eq!(error.to_string(), "the record has fewer bytes than rows");
+    }
 }

@@ -91,6 +91,14 @@ impl FrameBuffer {
     }
 }
 
+/// A log file that is durable as soon as it exists, and says so.
+pub(crate) fn whole_file(number: u64, records: &[Record]) -> Result<Vec<u8>> {
+    let mut frames = FrameBuffer::new(number, 0, 0);
+    records.iter().try_for_each(|record| frames.push(record))?;
+    frames.synced = frames.bytes.len() as u64;
+    frames.push_sync_mark().map(|()| frames.bytes)
+}
+
 /// Covers the frame's place too, so that a copy of a frame within a user's value is not one.
 fn header_checksum(file: u64, offset: u64, covered: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
@@ -125,6 +133,11 @@ impl LogBytes {
                 .at_offset(offset as usize)),
         };
         (frames, verdict)
+    }
+
+    /// Every whole frame from a position in `bytes` on, whatever lies between them.
+    pub fn frames_from(&self, at: usize) -> impl Iterator<Item = Frame> {
+        (at..self.bytes.len()).filter_map(|at| self.frame_at(at))
     }
 
     fn frame_at(&self, at: usize) -> Option<Frame> {

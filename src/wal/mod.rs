@@ -9,6 +9,7 @@ pub(crate) use entry::Entry;
 pub(crate) use replay::{LogPosition, replay};
 pub(crate) use writer::LogWriter;
 
+use crate::error::{Error, Result};
 use crate::time::Timestamp;
 
 /// One write.
@@ -18,4 +19,18 @@ pub(crate) struct Record {
     /// The timestamp of the write before it. A gap in this chain shows a lost record or file.
     pub previous: Timestamp,
     pub entry: Entry,
+}
+
+impl Record {
+    pub fn check_follows(&self, last_write: Timestamp) -> Result<()> {
+        if self.previous == last_write && self.previous < self.timestamp {
+            return Ok(());
+        }
+        Err(Error::corrupt(format!(
+            "the log goes on from timestamp {}, but the last write found is {}: \
+             an earlier log file is cut or missing, or the manifest is out of date",
+            self.previous.raw(),
+            last_write.raw()
+        )))
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::Record;
 use super::frame::LogBytes;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::storage::Storage;
 use crate::storage::layout::{WAL, list_numbered, numbered};
 use crate::time::Timestamp;
@@ -64,15 +64,7 @@ fn replay_file(
         position.synced = position.synced.max(frame.synced.min(frame.offset));
         let Some(record) = frame.record()? else { continue };
         let offset = frame.offset as usize;
-        if record.previous != position.last_write || record.timestamp <= record.previous {
-            return Err(Error::corrupt(format!(
-                "the log goes on from timestamp {}, but the last write found is {}: \
-                 an earlier log file is cut or missing, or the manifest is out of date",
-                record.previous.raw(),
-                position.last_write.raw()
-            ))
-            .at_offset(offset));
-        }
+        record.check_follows(position.last_write).map_err(|error| error.at_offset(offset))?;
         (position.last_write, writes_end) = (record.timestamp, frame.end());
         apply(record).map_err(|error| error.at_offset(offset))?;
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::frame::FrameBuffer;
+use super::frame::{FrameBuffer, whole_file};
 use super::{LogPosition, Record};
 use crate::error::{ErrorKind, Result};
 use crate::storage::layout::{WAL, numbered};
@@ -62,18 +62,16 @@ impl LogWriter {
 
     /// On an object store each call makes a file, which is durable at once.
     pub fn append(&mut self, records: &[Record]) -> Result<()> {
-        let mut frames = FrameBuffer::new(self.number, self.length, self.synced);
-        records.iter().try_for_each(|record| frames.push(record))?;
-        self.backlog += frames.bytes.len() as u64;
         if self.storage.is_object_store() {
-            let mut mark =
-                FrameBuffer::new(self.number, frames.bytes.len() as u64, frames.bytes.len() as u64);
-            mark.push_sync_mark()?;
-            frames.bytes.append(&mut mark.bytes);
-            self.storage.publish(&numbered(WAL, self.number), frames.bytes.into())?;
+            let file = whole_file(self.number, records)?;
+            self.backlog += file.len() as u64;
+            self.storage.publish(&numbered(WAL, self.number), file.into())?;
             self.number += 1;
             return Ok(());
         }
+        let mut frames = FrameBuffer::new(self.number, self.length, self.synced);
+        records.iter().try_for_each(|record| frames.push(record))?;
+        self.backlog += frames.bytes.len() as u64;
         self.has_unsynced_writes = true;
         self.write(&frames)
     }

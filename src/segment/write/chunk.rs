@@ -1,8 +1,6 @@
 //! Writing one chunk: an insert log for each field, and a stats log.
 
-use std::sync::Arc;
-
-use arrow::array::{ArrayRef, Int64Array};
+use arrow::array::ArrayRef;
 use rayon::prelude::*;
 
 use super::Output;
@@ -10,7 +8,7 @@ use crate::binlog::{self, Encoded, KeyStats, LogOrigin};
 use crate::error::{Error, Result};
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::segment::chunk::Sealed;
-use crate::segment::columns::{column_bytes, timestamps_of};
+use crate::segment::columns::{column_bytes, row_id_column, timestamps_of};
 use crate::segment::info::{ChunkInfo, ColumnInfo, FileInfo};
 use crate::segment::{Chunk, DeleteSet, KeyRange, Keys, Piece};
 use crate::storage::layout::Address;
@@ -128,12 +126,8 @@ impl ChunkWriter<'_> {
         Ok(Some(ColumnInfo { file: self.put_column(field, &encoded)?, ..column.clone() }))
     }
 
-    /// Milvus needs the column, and nothing here reads it. Counting up from the segment id makes
-    /// it unique, and all but free to store.
     fn write_row_ids(&self) -> Result<ColumnInfo> {
-        let first = (self.slot.address.segment << 32).wrapping_add_unsigned(self.slot.first_row);
-        let ids = (0..self.piece.rows as i64).map(|row| first.wrapping_add(row) & i64::MAX);
-        let column: ArrayRef = Arc::new(Int64Array::from_iter_values(ids));
+        let column = row_id_column(self.slot.address.segment, self.slot.first_row, self.piece.rows);
         self.encode_column(&Field::row_id(), &column)
     }
 

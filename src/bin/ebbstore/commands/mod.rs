@@ -11,9 +11,11 @@ mod flush;
 mod import_milvus;
 mod insert;
 mod query;
+mod repair;
 mod schema;
 mod search;
 mod status;
+mod verify;
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -33,6 +35,8 @@ pub enum Command {
     Dump(dump::Args),
     ImportMilvus(import_milvus::Args),
     ExportMilvus(export_milvus::Args),
+    Verify(verify::Args),
+    Repair(repair::Args),
     Completions(completions::Args),
 }
 
@@ -52,6 +56,8 @@ impl Command {
             Self::Dump(args) => args.run(),
             Self::ImportMilvus(args) => args.run(context),
             Self::ExportMilvus(args) => args.run(context),
+            Self::Verify(args) => args.run(),
+            Self::Repair(args) => args.run(context),
             Self::Completions(args) => args.run(),
         }
     }

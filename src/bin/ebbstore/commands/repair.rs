@@ -1,0 +1,56 @@
+//! `ebbstore repair`
+
+use std::path::PathBuf;
+
+use ebbstore::repair::Repair;
+
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+use crate::terminal::{ProgressBar, note, print};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore repair events --dry-run
+  ebbstore repair events";
+
+/// Rebuild a lost manifest, and set damaged files aside so that the rest can be read
+///
+/// Prints what it will do and what that costs, and then does it. Nothing is deleted: what it takes
+/// out goes to the folder set_aside. A sound collection is left as it is.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The collection
+    dir: PathBuf,
+
+    /// Print the plan, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        if !self.dry_run {
+            // Refuses a future --now, as every command that writes does.
+            drop(context.write_options()?);
+        }
+        let progress = ProgressBar::new("Verifying");
+        let repair = Repair::plan(&self.dir)?;
+        drop(progress);
+        if !repair.is_needed() {
+            note(repair);
+            return Ok(());
+        }
+        if self.dry_run {
+            return print(repair).inspect(|()| note("Nothing was changed."));
+        }
+        // A closed pipe would otherwise end the command with success, and no repair.
+        print(&repair)
+            .map_err(|_| Failure::new("the plan could not be shown; nothing was changed"))?;
+        let progress = ProgressBar::new("Repairing");
+        repair.apply()?;
+        drop(progress);
+        note("Repaired.");
+        Ok(())
+    }
+}

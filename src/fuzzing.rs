@@ -1,0 +1,48 @@
+//! Ways into the crate's internals for the targets in `fuzz/`. It exists only in their build.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use bytes::Bytes;
+
+use crate::binlog::{self, Budget, LogOrigin, ParquetFile};
+use crate::error::Result;
+use crate::filter::{Filter, Predicate};
+use crate::milvus::backup::{self, META_FILES};
+use crate::schema::{Field, Schema};
+use crate::time::Timestamp;
+
+/// Decodes the first column of a Parquet payload.
+pub fn read_payload(payload: &Bytes, field: &Field) -> Result<ArrayRef> {
+    let mut budget = Budget::for_file(payload.len());
+    let stored = ParquetFile::open(payload, 0)?.read(0, &mut budget)?;
+    binlog::to_natural(stored, field, &mut budget)
+}
+
+/// Moves an insert log to another segment, as a compaction does with rows that it keeps whole.
+pub fn rewrap_insert_log(file: &Bytes) -> Result<Vec<u8>> {
+    let zero = Timestamp::default();
+    let origin = LogOrigin {
+        collection: 1,
+        partition: 1,
+        segment: 1,
+        written_at: zero,
+        first: zero,
+        last: zero,
+    };
+    Ok(binlog::rewrap_insert(file, &origin)?.to_vec())
+}
+
+/// The rows that match a filter, found without the help of bounds or key ranges.
+pub fn evaluate(filter: &Filter, schema: &Schema, rows: &RecordBatch) -> Result<BooleanBuffer> {
+    let column = |field: &Field| Ok(rows[field.name()].clone());
+    Predicate::bind(filter, schema)?.evaluate(rows.num_rows(), &column)
+}
+
+/// The schema of each collection in a backup, given its full meta file alone or its other four.
+pub fn read_backup_meta(files: &[&[u8]]) -> Result<Vec<String>> {
+    let names = META_FILES.into_iter().skip(usize::from(files.len() > 1));
+    let collections = backup::parse(&names.zip(files).collect::<BTreeMap<_, _>>())?;
+    Ok(collections.iter().map(|collection| collection.schema.to_string()).collect())
+}

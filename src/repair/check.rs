@@ -1,0 +1,163 @@
+//! Checking each file of a segment against all that its metadata says.
+
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use rayon::prelude::*;
+
+use super::descriptions::Description;
+use super::findings::as_damage;
+use crate::binlog::{self, KeyStats};
+use crate::error::{Error, Result};
+use crate::query::DEFAULT_CACHE_BYTES;
+use crate::schema::{Bounds, Field, FieldId, Schema, TIMESTAMP_FIELD};
+use crate::segment::columns::timestamps_of;
+use crate::segment::{
+    ChunkInfo, ColumnInfo, DeltaInfo, Keys, Segment, SegmentInfo, Store, compute_percentiles,
+    percentile_field,
+};
+use crate::storage::Storage;
+use crate::time::TimeRange;
+
+/// The part of a segment that is at fault. Chunks go by their position, delta logs by their id.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Part {
+    Column(usize, FieldId),
+    Stats(usize),
+    Delta(i64),
+    Description,
+    Percentiles,
+}
+
+pub(super) type Fault = (Part, Error);
+
+pub(super) struct Checker {
+    pub store: Arc<Store>,
+    pub schema: Schema,
+}
+
+impl Checker {
+    pub fn new(storage: Arc<dyn Storage>, schema: &Schema) -> Self {
+        let store = Store::new(storage, schema.key(), DEFAULT_CACHE_BYTES);
+        Self { store, schema: schema.clone() }
+    }
+
+    /// One fault for each bad file.
+    pub fn check(&self, info: &SegmentInfo) -> Vec<Fault> {
+        let fault = |part, result: Result<()>| result.err().map(|error| (part, error));
+        let chunks = info.chunks.par_iter().enumerate();
+        let mut faults: Vec<_> = chunks.flat_map_iter(|(at, c)| self.chunk(info, at, c)).collect();
+        if faults.is_empty() {
+            faults.extend(fault(Part::Percentiles, self.percentiles(info)));
+        }
+        let deltas = info.deltas.par_iter();
+        faults.par_extend(deltas.filter_map(|d| fault(Part::Delta(d.log_id), self.delta(info, d))));
+        faults.extend(fault(Part::Description, self.description(info)));
+        faults
+    }
+
+    fn chunk(&self, info: &SegmentInfo, at: usize, chunk: &ChunkInfo) -> Vec<Fault> {
+        let (mut faults, mut keys) = (Vec::new(), None);
+        for column in &chunk.columns {
+            match self.column(info, chunk, column) {
+                Ok(values) if column.field == info.key_field => keys = Keys::new(&values).ok(),
+                Ok(_) => {}
+                Err(error) => faults.push((Part::Column(at, column.field), error)),
+            }
+        }
+        faults.extend(self.stats(info, chunk, keys).err().map(|error| (Part::Stats(at), error)));
+        faults
+    }
+
+    fn column(
+        &self,
+        info: &SegmentInfo,
+        chunk: &ChunkInfo,
+        column: &ColumnInfo,
+    ) -> Result<ArrayRef> {
+        let path = info.address.insert_log(column.field, chunk.log_id);
+        // Not mapped, so that a bad sector is an error rather than a signal.
+        self.store.load(&path, column.file, false, |content| {
+            let field = self.field(column.field)?;
+            let values = binlog::decode_insert(&content.bytes, &field, chunk.rows)?;
+            let (found, recorded) = (Bounds::of(&values, field.data_type()), &column.bounds);
+            ensure(found.nulls == recorded.nulls, "the number of NULLs")?;
+            let is_right = recorded.range.is_none() || recorded.range == found.range;
+            ensure(is_right, "the range of the values")?;
+            if field.id() == TIMESTAMP_FIELD {
+                let times = TimeRange::of(&timestamps_of(&values));
+                ensure(times == chunk.times, "the range of the timestamps")?;
+            } else if field.id() == info.key_field {
+                let keys = Keys::new(&values)?;
+                let (range, is_sorted) = keys.survey().unzip();
+                ensure(range.as_ref() == Some(&chunk.keys), "the range of the keys")?;
+                ensure(is_sorted == Some(chunk.is_sorted), "the order of the keys")?;
+                let shards = self.schema.shards();
+                let is_in_shard = shards == 1 || keys.iter().all(|k| k.shard(shards) == info.shard);
+                ensure(is_in_shard, "the shard of the keys")?;
+            }
+            Ok(values)
+        })
+    }
+
+    fn field(&self, id: FieldId) -> Result<Field> {
+        let system = [Field::row_id(), Field::timestamp()].into_iter().find(|f| f.id() == id);
+        let field = system.or_else(|| self.schema.field_by_id(id).cloned());
+        field.ok_or_else(|| Error::corrupt(format!("the schema has no field {id}")))
+    }
+
+    /// `keys` are those of the chunk, if they can be read.
+    fn stats(&self, info: &SegmentInfo, chunk: &ChunkInfo, keys: Option<Keys>) -> Result<()> {
+        let path = info.address.stats_log(info.key_field, chunk.log_id);
+        self.store.load(&path, chunk.stats, false, |content| {
+            let stats = KeyStats::decode(&content.bytes)?;
+            let [low, high] = [&chunk.keys.min, &chunk.keys.max].map(|key| key.as_ref().to_value());
+            ensure(stats.key_range() == Some((&low, &high)), "the range of the keys")?;
+            let mut keys = keys.iter().flat_map(Keys::iter);
+            match keys.find(|key| !key.with_bytes(|bytes| stats.may_contain(bytes))) {
+                Some(key) => {
+                    Err(Error::corrupt(format!("the bloom filter lacks key {}", key.to_value())))
+                }
+                None => Ok(()),
+            }
+        })
+    }
+
+    pub fn delta(&self, info: &SegmentInfo, delta: &DeltaInfo) -> Result<()> {
+        self.store.load(&info.address.delta_log(delta.log_id), delta.file, false, |content| {
+            let (keys, timestamps) = binlog::decode_delta(&content.bytes)?;
+            let is_key = *keys.data_type() == self.store.key.data_type().to_arrow();
+            ensure(is_key, "the type of the keys")?;
+            ensure(timestamps.len() == delta.entries, "the number of deletes")?;
+            let range = Keys::new(&keys)?.survey().map(|(range, _)| range);
+            ensure(range.as_ref() == Some(&delta.keys), "the range of the keys")?;
+            ensure(TimeRange::of(&timestamps) == delta.times, "the range of the timestamps")
+        })
+    }
+
+    fn description(&self, info: &SegmentInfo) -> Result<()> {
+        let storage = &*self.store.storage;
+        let described = Description::read(storage, info.address).map_err(as_damage)?.info;
+        ensure(described.chunks == info.chunks, "the list of binlogs")
+            .map_err(|error| error.in_file(storage.describe(&info.address.description())))
+    }
+
+    /// Those made for a former expiry rule are never used, and pass.
+    fn percentiles(&self, info: &SegmentInfo) -> Result<()> {
+        let recorded = info.percentiles.zip(percentile_field(&self.schema));
+        let Some((recorded, field)) = recorded.filter(|(made, field)| made.field == field.id())
+        else {
+            return Ok(());
+        };
+        let segment = Segment::open(&self.store, Arc::new(info.clone()));
+        let column = |at: usize| segment.chunks[at].column_once(&field);
+        let found = compute_percentiles(&field, &info.chunks, &column)?;
+        ensure(found == recorded, "the list of expiry percentiles").map_err(|error| {
+            error.in_file(self.store.storage.describe(&info.address.description()))
+        })
+    }
+}
+
+fn ensure(holds: bool, what: &str) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| Error::corrupt(format!("{what} is not the recorded one")))
+}

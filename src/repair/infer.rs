@@ -1,0 +1,248 @@
+//! Working out the last commit when neither its manifest nor its receipt is left.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType as Arrow, Field as ArrowField};
+
+use super::check::Checker;
+use super::commits::{LastCommit, State, give_up_undescribed};
+use super::descriptions::Descriptions;
+use super::findings::{Findings, counted};
+use super::inventory::Traces;
+use super::lineage::{Evidence, Fate, trace};
+use crate::binlog::{Binlog, Checksum};
+use crate::error::{Error, ErrorKind, Result};
+use crate::manifest::{Catalog, Manifest, Receipt};
+use crate::schema::{DataType, Field, Schema};
+use crate::segment::{ALL_PARTITIONS, DeltaInfo, FileInfo, Key, Keys, SegmentInfo, check_fit};
+use crate::storage::Storage;
+use crate::time::{Moment, TimeRange, Timestamp};
+use crate::wal::Entry;
+
+/// `earlier` is the newest commit of which a record is left. `None` if nothing holds the schema.
+pub(super) fn infer(
+    storage: &Arc<dyn Storage>,
+    state: &State,
+    earlier: Option<Receipt>,
+    descriptions: &Descriptions,
+    findings: &mut Findings,
+) -> Result<Option<LastCommit>> {
+    let Some(mut catalog) = newest_catalog(earlier.as_ref(), descriptions) else {
+        let described =
+            descriptions.unreadable.iter().filter(|(id, _)| state.inventory.describes(**id));
+        described.for_each(|(_, error)| findings.report(error.clone()));
+        return Ok(None);
+    };
+    findings.actions.push("rebuild the manifest from the segments' descriptions".into());
+    findings.losses.push(
+        "no record of the last commit is left, so recent changes that wrote no segment are \
+         forgotten; check the expiry rule, the properties and the partitions"
+            .into(),
+    );
+
+    // A compaction has only flushed rows to work on, and so has a segment that the log passes by.
+    let proven = descriptions
+        .segments()
+        .filter(|info| !info.compaction_from.is_empty() || !state.log.spans(info.last_write()));
+    let proven = proven.map(SegmentInfo::last_write).fold(catalog.flushed, Timestamp::max);
+    catalog.first_log = catalog.first_log.max(state.log.first_file_after(proven));
+    let flushed = state.log.starts_after(catalog.first_log);
+
+    let checker = Checker::new(storage.clone(), &catalog.schema);
+    let evidence = Evidence {
+        inventory: &state.inventory,
+        flushed,
+        was_committed: &|id| earlier.as_ref().is_some_and(|commit| commit.deltas.contains_key(&id)),
+        is_sound: &|info| checker.check(info).is_empty(),
+    };
+    let fates = trace(descriptions, &evidence);
+    let mut sorted = Sorted::default();
+    for (id, traces) in &state.inventory.segments {
+        let is_dropped = earlier.as_ref().is_some_and(|earlier| {
+            let Receipt { catalog, .. } = earlier;
+            let partition = traces.address.partition;
+            (1..catalog.next_partition_id).contains(&partition)
+                && catalog.partition_name(partition).is_none()
+        });
+        if !is_dropped {
+            sorted.add(traces, fates.get(id).copied(), descriptions, &catalog.schema, findings);
+        }
+    }
+
+    let last_row = sorted.live.iter().map(SegmentInfo::last_write).fold(catalog.flushed, Ord::max);
+    // A write records what it replaces before it commits. Otherwise a delete is past the last row
+    // only because the row that caused it has been compacted away.
+    let last_delete = flushed.or((!sorted.unfinished.is_empty()).then_some(last_row));
+    for (segments, is_live) in [(&mut sorted.live, true), (&mut sorted.superseded, false)] {
+        for info in segments {
+            let logs = state.inventory.segments.get(&info.id()).map(|traces| &traces.added_logs);
+            for &log_id in logs.into_iter().flatten() {
+                match read_added_log(&**storage, info, log_id) {
+                    Ok(delta) if last_delete.is_some_and(|last| last < delta.times.last) => {}
+                    Ok(delta) => info.deltas.push(Arc::new(delta)),
+                    Err(error) if is_live => give_up_added_log(info, error, findings),
+                    Err(_) => {}
+                }
+            }
+        }
+    }
+
+    let Sorted { live, superseded, unfinished } = sorted;
+    for (ids, why) in [
+        (superseded.iter().map(SegmentInfo::id).collect(), "other segments hold the same rows"),
+        (unfinished, "a job that never committed wrote there"),
+    ] {
+        if !Vec::is_empty(&ids) {
+            let list: Vec<_> = ids.iter().map(i64::to_string).collect();
+            let count = counted(ids.len(), "segment");
+            findings.actions.push(format!("leave out {count} ({}): {why}", list.join(", ")));
+        }
+    }
+    let writes = live.iter().chain(&superseded).map(SegmentInfo::last_write);
+    catalog.flushed = flushed.unwrap_or_else(|| writes.fold(catalog.flushed, Ord::max));
+    complete(&mut catalog, &live, state, findings);
+    let manifest = Manifest { catalog, segments: live.into_iter().map(Arc::new).collect() };
+    Ok(Some(LastCommit { manifest, superseded: Some(superseded) }))
+}
+
+fn newest_catalog(earlier: Option<&Receipt>, descriptions: &Descriptions) -> Option<Catalog> {
+    let newest = descriptions.readable.values().max_by_key(|found| found.schema.version());
+    let mut catalog = earlier.map(|receipt| receipt.catalog.clone()).or_else(|| {
+        let collection_id = newest?.info.collection_id();
+        Some(Catalog { collection_id, ..Catalog::new(newest?.schema.clone()) })
+    })?;
+    if let Some(newest) = newest.filter(|found| found.schema.version() > catalog.schema.version()) {
+        catalog.schema = newest.schema.clone();
+    }
+    catalog.is_importing = false;
+    Some(catalog)
+}
+
+#[derive(Default)]
+struct Sorted {
+    live: Vec<SegmentInfo>,
+    superseded: Vec<SegmentInfo>,
+    unfinished: Vec<i64>,
+}
+
+impl Sorted {
+    fn add(
+        &mut self,
+        traces: &Traces,
+        fate: Option<Fate>,
+        descriptions: &Descriptions,
+        schema: &Schema,
+        findings: &mut Findings,
+    ) {
+        let id = traces.address.segment;
+        let info = descriptions.readable.get(&id).map(|found| SegmentInfo::clone(&found.info));
+        let is_named = || descriptions.readable.values().any(|found| found.siblings.contains(&id));
+        match (fate, info) {
+            (Some(Fate::Unfinished), _) => self.unfinished.push(id),
+            (Some(Fate::Superseded), info) => self.superseded.extend(info),
+            (_, Some(info)) => match check_fit(&info, schema) {
+                Ok(()) => self.live.push(info),
+                Err(error) => give_up_undescribed(id, error, findings),
+            },
+            (_, None) if !traces.has_description && !is_named() => {
+                self.unfinished.push(id);
+                findings.losses.push(format!(
+                    "segment {id} has no description; if it had one, its rows or deletes are lost"
+                ));
+            }
+            (_, None) => {
+                let error = descriptions.unreadable.get(&id).cloned();
+                error.into_iter().for_each(|error| give_up_undescribed(id, error, findings));
+            }
+        }
+    }
+}
+
+/// The metadata of a delta log that has only its own checksum to vouch for it.
+fn read_added_log(storage: &dyn Storage, info: &SegmentInfo, log_id: i64) -> Result<DeltaInfo> {
+    let path = info.address.delta_log(log_id);
+    let read = || {
+        let bytes = storage.read(&path)?;
+        let file = FileInfo { size: bytes.len() as u64, crc32: crc32fast::hash(&bytes) };
+        let binlog = Binlog::parse(bytes).map_err(|error| error.with_kind(ErrorKind::Corrupt))?;
+        if binlog.checksum() != Checksum::Valid || binlog.descriptor().segment_id() != info.id() {
+            return Err(Error::corrupt("the file has no checksum, or is another segment's"));
+        }
+        let deletes = binlog.read_deletes()?;
+        let surveyed = Keys::new(deletes.keys())?.survey();
+        let (keys, _) = surveyed.ok_or_else(|| Error::corrupt("the delta log is empty"))?;
+        let times = TimeRange::of(deletes.timestamps());
+        Ok(DeltaInfo { log_id, entries: deletes.len(), times, keys, file })
+    };
+    read().map_err(|error| error.in_file(storage.describe(&path)))
+}
+
+fn give_up_added_log(info: &SegmentInfo, why: Error, findings: &mut Findings) {
+    findings.report(why);
+    findings.actions.push(format!("set a delta log of segment {} aside", info.id()));
+    findings.losses.push(format!("deleted rows of segment {} may come back", info.id()));
+}
+
+/// Adds to the catalog what only the segments and the log still show.
+fn complete(catalog: &mut Catalog, live: &[SegmentInfo], state: &State, findings: &mut Findings) {
+    let mut partitions: Vec<i64> = live.iter().map(SegmentInfo::partition_id).collect();
+    for record in state.log.writes_from(catalog.first_log) {
+        let Entry::Insert { partition, rows } = &record.entry else { continue };
+        partitions.push(*partition);
+        for column in rows.schema_ref().fields().iter().skip(catalog.schema.fields().len()) {
+            let Some(schema) = with_field(&catalog.schema, column) else { break };
+            catalog.schema = schema;
+            findings.losses.push(format!(
+                "the field {:?} is known only from the log, and has lost any default or limit",
+                column.name()
+            ));
+        }
+    }
+    let mut recovered = BTreeMap::new();
+    for id in partitions.into_iter().filter(|&id| id != ALL_PARTITIONS) {
+        if catalog.partition_name(id).is_none() {
+            let names = (0..).map(|tries| format!("recovered_{id}{}", "_".repeat(tries)));
+            recovered.extend(
+                names
+                    .into_iter()
+                    .find(|name| !catalog.partitions.contains_key(name))
+                    .map(|name| (name, id)),
+            );
+        }
+    }
+    for (name, id) in recovered {
+        findings.losses.push(format!("partition {id} has lost its name, and becomes {name:?}"));
+        catalog.next_partition_id = catalog.next_partition_id.max(id.saturating_add(1));
+        catalog.partitions.insert(name, id);
+    }
+    for info in live {
+        catalog.horizon = catalog.horizon.latest(info.cleaned_at);
+        let keys = (info.chunks.iter().map(|c| &c.keys)).chain(info.deltas.iter().map(|d| &d.keys));
+        if let Some(Key::Int(key)) = keys.map(|keys| &keys.max).max()
+            && catalog.schema.has_auto_id()
+        {
+            catalog.next_key = catalog.next_key.max(key.saturating_add(1));
+        }
+    }
+}
+
+/// The schema with the added field that a logged column stands for.
+fn with_field(schema: &Schema, column: &ArrowField) -> Option<Schema> {
+    use DataType as T;
+    let size = match column.data_type() {
+        Arrow::FixedSizeList(_, size) => u32::try_from(*size).ok()?,
+        Arrow::FixedSizeBinary(bytes) => u32::try_from(*bytes).ok()?.checked_mul(8)?,
+        _ => 0,
+    };
+    let scalars = [T::Bool, T::Int8, T::Int16, T::Int32, T::Int64, T::Float, T::Double, T::VarChar];
+    let arrays = scalars.clone().map(|element| T::Array(Box::new(element)));
+    let vectors =
+        [T::FloatVector, T::BinaryVector, T::Float16Vector, T::BFloat16Vector, T::Int8Vector];
+    let others = [T::Json, T::Geometry, T::Timestamptz, T::SparseFloatVector];
+    let types = scalars.into_iter().chain(arrays).chain(vectors.map(|of| of(size))).chain(others);
+    let mut fields = types.map(|data_type| Field::new(column.name(), data_type).nullable());
+    let field = fields.find(|field| field.to_arrow() == *column)?;
+    let wider = schema.to_builder().field(field).build_stored().ok()?;
+    schema.changed_to(&wider, Moment::default()).ok()
+}

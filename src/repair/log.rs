@@ -1,0 +1,169 @@
+//! Reading the write-ahead log past its damage.
+
+use std::sync::Arc;
+
+use super::findings::{Findings, counted};
+use crate::collection::shared::apply;
+use crate::error::{Error, ErrorKind, Result};
+use crate::manifest::{Catalog, Manifest};
+use crate::query::{Version, View};
+use crate::segment::{ChunkLimits, Store};
+use crate::storage::Storage;
+use crate::storage::layout::{WAL, list_numbered, numbered};
+use crate::time::Timestamp;
+use crate::wal::frame::LogBytes;
+use crate::wal::{Entry, Record};
+
+/// Every log file, in order, whether or not it has been flushed.
+pub(super) struct Log(Vec<File>);
+
+#[derive(Default)]
+struct File {
+    number: u64,
+    name: String,
+    /// The writes before any damage, each with its offset.
+    writes: Vec<(usize, Record)>,
+    damage: Option<Error>,
+    /// The whole writes after it.
+    stranded: Vec<Record>,
+    /// Where the bytes start that make no frame, and that nothing attests to have been synced.
+    torn_at: Option<usize>,
+}
+
+impl File {
+    fn parse(&mut self, log: &LogBytes) {
+        let (frames, verdict) = log.scan();
+        let mut end = 0;
+        for frame in frames {
+            match frame.record() {
+                Ok(record) => self.writes.extend(record.map(|record| (end, record))),
+                Err(error) => {
+                    self.damage = Some(error);
+                    break;
+                }
+            }
+            end = frame.end() as usize;
+        }
+        self.damage = self.damage.take().or(verdict.err());
+        self.torn_at = (self.damage.is_none() && end < log.bytes.len()).then_some(end);
+        self.stranded = log.frames_from(end).filter_map(|frame| frame.record().ok()?).collect();
+    }
+
+    fn records(&self) -> impl DoubleEndedIterator<Item = &Record> {
+        self.writes.iter().map(|(_, record)| record)
+    }
+}
+
+impl Log {
+    pub fn read(storage: &dyn Storage) -> Result<Self> {
+        let mut files = Vec::new();
+        for number in list_numbered(storage, WAL)? {
+            let path = numbered(WAL, number);
+            let mut file = File { number, name: storage.describe(&path), ..File::default() };
+            match storage.read(&path) {
+                Ok(bytes) => file.parse(&LogBytes { file: number, start: 0, bytes }),
+                // A writer has just trimmed it.
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                Err(error) => file.damage = Some(error),
+            }
+            files.push(file);
+        }
+        Ok(Self(files))
+    }
+
+    fn files_from(&self, first: u64) -> impl Iterator<Item = &File> {
+        self.0.iter().filter(move |file| file.number >= first)
+    }
+
+    pub fn writes_from(&self, first_file: u64) -> impl Iterator<Item = &Record> {
+        self.files_from(first_file).flat_map(File::records)
+    }
+
+    /// The write that the files from this one on follow, if their start can be read.
+    pub fn starts_after(&self, first_file: u64) -> Option<Timestamp> {
+        let mut files = self.files_from(first_file);
+        let first = files.find(|file| !file.writes.is_empty() || file.damage.is_some())?;
+        first.records().next().map(|record| record.previous)
+    }
+
+    /// Whether a write at this time would be in one of the files.
+    pub fn spans(&self, time: Timestamp) -> bool {
+        self.writes_from(0).any(|record| record.previous < time && time <= record.timestamp)
+    }
+
+    /// The number after those of all files that start at or before a write.
+    pub fn first_file_after(&self, write: Timestamp) -> u64 {
+        let has_started = |file: &&File| file.records().take(1).any(|r| r.timestamp <= write);
+        self.0.iter().rfind(has_started).map_or(1, |file| file.number.saturating_add(1))
+    }
+
+    /// A number that no file has had.
+    pub fn unused_number(&self, catalog: &Catalog) -> u64 {
+        self.0.iter().map(|file| file.number).fold(catalog.first_log, u64::max).saturating_add(1)
+    }
+
+    /// Replays the log as a writer would. If it is damaged, returns the writes before the damage.
+    pub fn check(
+        &self,
+        store: &Arc<Store>,
+        catalog: &Catalog,
+        findings: &mut Findings,
+    ) -> Option<Vec<Record>> {
+        let bare = Manifest { catalog: catalog.clone(), segments: Vec::new() };
+        let mut view = View::of(Version::open(store, bare, None));
+        let (mut kept, mut lost, mut is_broken) = (Vec::new(), Vec::new(), false);
+        for file in self.files_from(catalog.first_log) {
+            let mut damage = None;
+            for (offset, record) in &file.writes {
+                if !is_broken && let Err(error) = replay(&mut view, record) {
+                    (damage, is_broken) = (Some(error.at_offset(*offset)), true);
+                }
+                if is_broken { &mut lost } else { &mut kept }.push(record);
+            }
+            lost.extend(&file.stranded);
+            if let Some(error) = file.damage.clone().or(damage) {
+                findings.report(error.in_file(&file.name));
+                is_broken = true;
+            }
+            findings.warnings.extend(file.torn_at.map(|offset| {
+                let message = "the log has a torn end, which the next writer cuts off";
+                Error::corrupt(message).in_file(&file.name).at_offset(offset)
+            }));
+        }
+        findings.logged_writes = kept.len() as u64;
+        if !is_broken {
+            return None;
+        }
+        lost.retain(|record| record.timestamp > view.last_write);
+        findings.actions.push(format!(
+            "keep the {} before the damage in the log, and set the rest aside",
+            counted(kept.len(), "write")
+        ));
+        findings.losses.push(describe_loss(view.last_write, &lost));
+        Some(kept.into_iter().cloned().collect())
+    }
+}
+
+fn replay(view: &mut View, record: &Record) -> Result<()> {
+    record.check_follows(view.last_write)?;
+    apply(view, record, ChunkLimits::DEFAULT)
+}
+
+fn describe_loss(last_kept: Timestamp, lost: &[&Record]) -> String {
+    let (mut rows, mut keys) = (0, 0);
+    for record in lost {
+        match &record.entry {
+            Entry::Insert { rows: batch, .. } => rows = batch.num_rows().saturating_add(rows),
+            Entry::Delete { keys: deleted } => keys = deleted.len().saturating_add(keys),
+            Entry::Tick => {}
+        }
+    }
+    format!(
+        "every write after {last_kept} ({}) is undone: whatever the damage covers, and {} past \
+         it, with {} inserted and {} deleted",
+        last_kept.raw(),
+        counted(lost.len(), "whole write"),
+        counted(rows, "row"),
+        counted(keys, "key"),
+    )
+}
