@@ -1,7 +1,7 @@
 //! Deterministic simulation: seeded histories, with faults and crashes, against a model.
 //! `docs/testing.md` tells what is checked and how to run more.
 
-mod harness;
+pub mod harness;
 mod many_files;
 mod regressions;
 
