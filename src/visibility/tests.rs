@@ -164,6 +164,25 @@ fn a_former_rule_keeps_dead_what_it_had_expired_and_no_more() {
 }
 
 #[test]
+fn a_former_rule_does_not_reach_a_row_written_as_it_ended() {
+    let schema = schema(Rule::ByField, &[(10, Rule::Never)]);
+    let table = Table::new(&[(9, Some(1)), (10, Some(1))]);
+    assert_eq!(table.visible(&schema, at(20)), [1]);
+    assert!(!Visibility::new(&schema, at(20), second(20)).all_expired(&table));
+
+    let earlier = Table::new(&[(8, Some(1)), (9, None)]);
+    assert_eq!(earlier.visible(&schema, at(20)), [1]);
+    assert_eq!(earlier.fetches.get(), 1, "no timestamp is needed");
+}
+
+#[test]
+fn a_former_rule_judges_its_own_time_by_that_time() {
+    let schema = schema(Rule::ByField, &[(10, Rule::Never)]);
+    let table = Table::of_ttl(&[Some(5 * SECOND)]);
+    assert_eq!([4, 5].map(|now| table.visible(&schema, at(now)).len()), [1, 0]);
+}
+
+#[test]
 fn no_column_is_fetched_where_the_summary_settles_it() {
     let (by_field, by_age) = (schema(Rule::ByField, &[]), schema(Rule::Seconds(5), &[]));
     let ended = schema(Rule::ByField, &[(0, Rule::Never)]);

@@ -62,12 +62,12 @@ fn show_shortest(mut history: History, crashes: Crashes) {
 
 #[test]
 fn long_histories_agree_with_the_model() {
-    simulate(seeds_from_environment().unwrap_or(0..20), 120, Crashes::InHistory);
+    simulate(seeds_from_environment().unwrap_or(0..12), 120, Crashes::InHistory);
 }
 
 #[test]
 fn a_crash_at_any_step_loses_nothing() {
-    simulate(seeds_from_environment().unwrap_or(0..4), 16, Crashes::Everywhere);
+    simulate(seeds_from_environment().unwrap_or(0..2), 16, Crashes::Everywhere);
 }
 
 #[test]

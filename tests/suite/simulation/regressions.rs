@@ -7,7 +7,7 @@ use ebbstore::compaction::{Executor, Outcome};
 use ebbstore::storage::Storage;
 use ebbstore::{Clock, Collection, Durability, ErrorKind, Location, ManualClock, Options};
 
-use super::harness::disk::{Disk, Medium};
+use super::harness::disk::{Disk, Fault, Medium};
 use crate::support::{SECOND, START, contents, fields, keys, rows};
 
 fn at(disk: &Disk) -> Location {
@@ -60,6 +60,23 @@ fn a_torn_tail_does_not_come_back_behind_newer_writes() {
             after.retain(|&key| key != 3);
             assert_eq!(after, before);
         }
+    }
+}
+
+/// After a failed sync, a write can be visible to the next writer and yet never reach the disk.
+#[test]
+fn what_a_recovery_has_shown_outlasts_the_power_though_its_sync_had_failed() {
+    for seed in 0..30 {
+        let disk = Disk::new(Medium::Local, seed);
+        let first = create(&options(0), &disk);
+        first.insert(&rows([1], "a")).unwrap();
+        disk.arm(Fault::Error, 1);
+        assert!(first.insert(&rows([2], "b")).unwrap_err().to_string().starts_with("sync wal/"));
+        drop(first);
+        let second = options(1).open(at(&disk)).unwrap();
+        assert_eq!(live(&second), [1, 2]);
+        disk.cut_power();
+        assert_eq!(live(&options(2).open(at(&disk)).unwrap()), [1, 2]);
     }
 }
 

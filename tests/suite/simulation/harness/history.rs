@@ -202,6 +202,15 @@ impl Choices<'_> {
     /// One step, or a few that matter together and would seldom meet by chance.
     fn episode(&mut self) -> Vec<Step> {
         match self.below(40) {
+            // More overlapping chunks than a small budget can merge at once.
+            37 if self.one_in(5) => {
+                let (partition, keys) = (0, 0..KEYS);
+                let load = Step::Insert { partition, keys, rows: 60, width: 1000, batches: 7 };
+                let handle =
+                    Handle { memory_budget: 1 << 16, sorts_on_flush: false, ..self.handle() };
+                let reopen = Step::Reopen(Ending::Close, Some(handle));
+                vec![reopen, load, self.step(), Step::Compact { is_forced: true }]
+            }
             // Rows are replaced and deleted while a compaction runs.
             38 => vec![
                 Step::Flush,
