@@ -1,5 +1,7 @@
 //! When one segment falls due.
 
+use std::slice::from_ref;
+
 use super::*;
 
 fn by_default(schema: SchemaBuilder, info: SegmentInfo) -> Option<(i64, Reason)> {
@@ -70,7 +72,7 @@ fn twenty_deleted_rows_of_a_hundred_are_due_from_the_delete_that_tips_it() {
     let info = segment(1).deleting(5, 70).deleting(19, 30).deleting(1, 40);
     assert_eq!(by_default(fields(), info.clone()), Some((40, Reason::DeletedShare)));
     let at_ratio =
-        |ratio| first_due(&Policy::default().deleted_ratio(ratio), &plain(), &[info.clone()]);
+        |ratio| first_due(&Policy::default().deleted_ratio(ratio), &plain(), from_ref(&info));
     assert_eq!([at_ratio(0.25), at_ratio(0.26)], [Some((70, Reason::DeletedShare)), None]);
 }
 
@@ -163,7 +165,7 @@ fn the_purge_deadline_holds_for_a_former_rule() {
     let schema = changed(by_field(), fields().purge_within(seconds(10)));
     let info = segment(1).expiring([50]);
     assert_eq!(
-        first_due(&Policy::default(), &schema, &[info.clone()]),
+        first_due(&Policy::default(), &schema, from_ref(&info)),
         Some((59, Reason::PurgeDeadline))
     );
     // A bound that a rewrite has not moved must not make it due again at once.
