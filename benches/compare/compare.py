@@ -18,6 +18,7 @@ System = Callable[[workload.Workload, Path, bool], Figures]
 
 JOBS = {
     "compact": ("Compact", 1.0, "s"),
+    "compact and free": ("The same, and ebbstore removes its inputs", 1.0, "s"),
     "ingest": ("Ingest and flush", 1.0, "s"),
     "count": ("Filtered count", 1e3, "ms"),
     "search": ("Exact top 10", 1e3, "ms"),
@@ -59,11 +60,12 @@ def print_table(kind: str, medians: dict[str, Figures]) -> None:
             continue
         cells = []
         for name, figures in medians.items():
-            if job not in figures:
+            figure = figures.get(job, figures["compact"] if job == "compact and free" else None)
+            if figure is None:
                 cells.append("")
                 continue
-            ratio = "" if name == "ebbstore" else f" (×{ours / figures[job]:.2g})"
-            cells.append(f"{float(f'{figures[job] * factor:.3g}'):g}{ratio}")
+            ratio = "" if name == "ebbstore" else f" (×{ours / figure:.3g})"
+            cells.append(f"{float(f'{figure * factor:.3g}'):g}{ratio}")
         print(f"| {title}, {unit} | " + " | ".join(cells) + " |", flush=True)
 
 

@@ -5,8 +5,10 @@ result on disk, synced. ebbstore, DuckDB and Polars sort their output; Lance and
 Reads are warm: the median of five after one that is not timed.
 """
 
+import fcntl
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import time
@@ -52,8 +54,9 @@ def floor(work: Workload, out: Path, check: bool) -> Figures:
 
     def write() -> None:
         with open(out / "bytes", "wb", buffering=0) as file:
-            for at in range(0, work.live.nbytes, len(block)):
-                file.write(block[: work.live.nbytes - at])
+            file.writelines(
+                block[: work.live.nbytes - at] for at in range(0, work.live.nbytes, len(block))
+            )
 
     figures = {"compact": on_disk(write)}
     if check:
@@ -75,8 +78,14 @@ class Ebbstore:
 
         figures: Figures = json.loads(run(self.measure, "ingest", work.folder, folder))
         at_now = (self.command, "--now", NOW.isoformat())
-        # The whole process: opening, compacting, committing and removing the inputs.
-        figures["compact"] = on_disk(lambda: run(*at_now, "compact", folder, "--force"))
+        compact = (*at_now, "compact", "--force")
+        spare = shutil.copytree(folder, out / "spare")
+        # No peer removes its inputs. A reader's lock on the manifest makes ebbstore keep them too.
+        with max((spare / "manifest").iterdir()).open() as manifest:
+            fcntl.flock(manifest, fcntl.LOCK_SH)
+            figures["compact"] = on_disk(lambda: run(*compact, spare))
+        shutil.rmtree(spare)
+        figures["compact and free"] = on_disk(lambda: run(*compact, folder))
         figures["bytes"] = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
         reads = json.loads(run(self.measure, "reads", folder))
         counted, nearest = reads.pop("counted"), reads.pop("nearest", None)

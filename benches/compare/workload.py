@@ -1,7 +1,7 @@
 """The reference workloads as Parquet files, and the answers that every system must give."""
 
 from dataclasses import dataclass
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-NOW = datetime(2026, 1, 1, tzinfo=timezone.utc)
+NOW = datetime(2026, 1, 1, tzinfo=UTC)
 ROWS = {"vectors": 1_000_000, "events": 10_000_000}
 SEGMENTS = 16
 DIMENSION = 128

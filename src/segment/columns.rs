@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, Int64Array, make_array};
-use arrow::buffer::{Buffer, MutableBuffer, ScalarBuffer};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{DataType as Arrow, Int64Type};
 
 use crate::error::Result;
@@ -56,34 +56,8 @@ pub(crate) fn timestamps_of(column: &dyn Array) -> ScalarBuffer<u64> {
 
 /// The rows that `picks` name, each by column and row, from at least one column of one type.
 pub(crate) fn gather(columns: &[&dyn Array], picks: &[(usize, usize)]) -> Result<ArrayRef> {
-    match (columns, picks) {
-        (_, &[(column, row)]) => Ok(columns[column].slice(row, 1)),
-        ([first, ..], _)
-            if matches!(first.data_type(), Arrow::FixedSizeList(..))
-                && columns.iter().all(|column| column.null_count() == 0) =>
-        {
-            gather_vectors(first.data_type(), columns, picks)
-        }
+    match *picks {
+        [(column, row)] => Ok(columns[column].slice(row, 1)),
         _ => Ok(arrow::compute::interleave(columns, picks)?),
     }
-}
-
-/// Copies each vector whole, where Arrow's kernel would go through its elements.
-fn gather_vectors(
-    data_type: &Arrow,
-    columns: &[&dyn Array],
-    picks: &[(usize, usize)],
-) -> Result<ArrayRef> {
-    let width = row_width(data_type);
-    let elements = |column: &&dyn Array| column.as_fixed_size_list().values().to_data();
-    let buffers: Vec<Buffer> = columns.iter().map(|c| elements(c).buffers()[0].clone()).collect();
-    let mut values = MutableBuffer::with_capacity(picks.len() * width);
-    for &(column, row) in picks {
-        values.extend_from_slice(&buffers[column][row * width..][..width]);
-    }
-    let element_type = elements(&columns[0]).data_type().clone();
-    let count = values.len() / row_width(&element_type);
-    let values = ArrayData::builder(element_type).len(count).add_buffer(values.into()).build()?;
-    let vectors = ArrayData::builder(data_type.clone()).len(picks.len()).add_child_data(values);
-    Ok(make_array(vectors.build()?))
 }

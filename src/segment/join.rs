@@ -62,22 +62,29 @@ fn join_ints(short: &[i64], long: &[i64], mut found: impl FnMut(Range<usize>, Ra
             *word |= 1 << (slot % 64);
         }
     }
-    let is_marked = |key: &i64| {
-        let slot = slot(*key);
-        marks.get(slot / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+    let mark = |key: i64| {
+        let slot = slot(key);
+        marks.get(slot / 64).map_or(0, |word| word >> (slot % 64) & 1)
     };
-    let end = long.partition_point(|&key| key <= high);
-    let (mut s, mut l) = (0, long.partition_point(|&key| key < low));
-    while let Some(skipped) = long.get(l..end).and_then(|rest| rest.iter().position(is_marked)) {
-        l += skipped;
-        let key = long[l];
-        s = gallop(s..short.len(), |at| short[at] < key);
-        let short_end = gallop(s..short.len(), |at| short[at] == key);
-        let long_end = gallop(l + 1..end, |at| long[at] == key);
-        if s < short_end {
-            found(s..short_end, l..long_end);
+    let near = long.partition_point(|&key| key < low)..long.partition_point(|&key| key <= high);
+    let (mut s, mut next) = (0, near.start);
+    for (block, keys) in long[near.clone()].chunks(64).enumerate() {
+        let mut marked = keys.iter().rev().fold(0, |bits, &key| bits << 1 | mark(key));
+        while marked != 0 {
+            let l = near.start + block * 64 + marked.trailing_zeros() as usize;
+            marked &= marked - 1;
+            if l < next {
+                continue;
+            }
+            let key = long[l];
+            s = gallop(s..short.len(), |at| short[at] < key);
+            let short_end = gallop(s..short.len(), |at| short[at] == key);
+            next = gallop(l + 1..near.end, |at| long[at] == key);
+            if s < short_end {
+                found(s..short_end, l..next);
+            }
+            s = short_end;
         }
-        (s, l) = (short_end, long_end);
     }
 }
 

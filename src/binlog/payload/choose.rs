@@ -7,7 +7,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::encoding::dictionary::Dictionary;
 use super::encoding::{Word, bit_pack, delta, hybrid};
-use super::stored::{Physical, StoredColumn, Values, cell_bytes, typed};
+use super::stored::{
+    Physical, SHORT_CELL_BYTES, StoredColumn, Values, append_cell, cell_bytes, typed,
+};
 use super::{Encoding, compression};
 use crate::error::Result;
 
@@ -89,11 +91,14 @@ impl Choice {
 
     fn for_cells(cells: &BinaryArray) -> Result<Self> {
         if let Some(found) = Dictionary::of(cells.len(), |index| cells.value(index), xxh3_64) {
-            let entries = plain_cells(found.entries.iter().copied(), 0);
+            let entries = plain_cells(found.entries.iter().map(|cell| (*cell, cell.len())), 0);
             return Ok(Self::with_dictionary(entries, &found)?.0);
         }
         let size = cell_bytes(cells) + cells.len() * size_of::<u32>();
-        let cells = (0..cells.len()).map(|index| cells.value(index));
+        let (bytes, offsets) = (cells.value_data(), cells.value_offsets());
+        let cells = offsets
+            .windows(2)
+            .map(|ends| (&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize));
         Self::plain_if_incompressible(plain_cells(cells, size))
     }
 
@@ -165,11 +170,12 @@ fn hash_word<T: Word>(word: T) -> u64 {
     (bits ^ bits >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
-fn plain_cells<'a>(cells: impl Iterator<Item = &'a [u8]>, capacity: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(capacity);
-    for cell in cells {
-        bytes.extend_from_slice(&(cell.len() as u32).to_le_bytes());
-        bytes.extend_from_slice(cell);
+/// Each cell is given as bytes that start with it, and its length.
+fn plain_cells<'a>(cells: impl Iterator<Item = (&'a [u8], usize)>, capacity: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(capacity + SHORT_CELL_BYTES);
+    for (source, length) in cells {
+        bytes.extend_from_slice(&(length as u32).to_le_bytes());
+        append_cell(&mut bytes, source, length);
     }
     bytes
 }

@@ -5,7 +5,7 @@ use arrow::buffer::{Buffer, MutableBuffer, OffsetBuffer};
 
 use super::Encoding;
 use super::encoding::{Word, delta, hybrid};
-use super::stored::Values;
+use super::stored::{SHORT_CELL_BYTES, Values, append_cell};
 use crate::binlog::cursor::Cursor;
 use crate::binlog::limits::Budget;
 use crate::error::Result;
@@ -179,9 +179,11 @@ impl Sink for Cells {
         let mut cursor = page.plain()?;
         let bytes = page.bytes.len().saturating_sub(page.count.saturating_mul(size_of::<u32>()));
         budget.spend(bytes, 1)?;
-        self.bytes.reserve(bytes);
+        self.bytes.reserve(bytes + SHORT_CELL_BYTES);
         for _ in 0..page.count {
-            self.push(cursor.u32_prefixed()?);
+            let length = cursor.u32_prefixed()?.len();
+            append_cell(&mut self.bytes, &page.bytes[cursor.position() - length..], length);
+            self.offsets.push(self.bytes.len() as i32);
         }
         Ok(())
     }
