@@ -47,3 +47,8 @@ pub use query::{Query, Scan, Search, SegmentView, Snapshot};
 pub use schema::{DataType, Field, FieldId, Schema, SchemaBuilder, Value};
 pub use storage::Location;
 pub use time::{Clock, ManualClock, SystemClock, Timestamp};
+
+/// Compiles and runs the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
