@@ -1,7 +1,7 @@
 //! Deletes by key, and finding the rows that they hit.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::Array;
 use arrow::buffer::ScalarBuffer;
@@ -10,7 +10,7 @@ use arrow::compute::concat;
 use super::Chunk;
 use super::columns::column_bytes;
 use super::info::DeltaInfo;
-use super::join::join;
+use super::join::{SIEVE_BITS_PER_KEY, Sieve, join};
 use super::keys::{KeyRange, Keys};
 use super::store::{Part, Store};
 use crate::binlog;
@@ -24,6 +24,7 @@ use crate::visibility::{Death, Deleted, Mask, Rows, first_delete_after};
 pub(crate) struct DeleteSet {
     pub keys: Keys,
     pub timestamps: ScalarBuffer<u64>,
+    sieve: OnceLock<Sieve>,
 }
 
 impl DeleteSet {
@@ -31,14 +32,14 @@ impl DeleteSet {
     pub fn new(keys: Keys, timestamps: ScalarBuffer<u64>) -> Self {
         let is_ordered = |&at: &usize| timestamps[at] <= timestamps[at + 1];
         if keys.is_sorted() && keys.repeats().iter().all(is_ordered) {
-            return Self { keys, timestamps };
+            return Self { keys, timestamps, sieve: OnceLock::new() };
         }
         let mut order = keys.sort_order();
         for same_key in order.chunk_by_mut(|&a, &b| keys.get(a as usize) == keys.get(b as usize)) {
             same_key.sort_by_key(|&at| timestamps[at as usize]);
         }
         let timestamps = order.iter().map(|&at| timestamps[at as usize]).collect();
-        Self { keys: keys.take(order.into_iter()), timestamps }
+        Self { keys: keys.take(order.into_iter()), timestamps, sieve: OnceLock::new() }
     }
 
     /// The deletes that cause these deaths in a column of keys.
@@ -64,7 +65,7 @@ impl DeleteSet {
     }
 
     pub(super) fn weighed(self) -> (Self, usize) {
-        let bytes = self.bytes();
+        let bytes = self.bytes() + self.len() * SIEVE_BITS_PER_KEY / 8;
         (self, bytes)
     }
 }
@@ -148,9 +149,8 @@ impl Chunk {
                 continue;
             }
             let set = source.load()?;
-            let near = set.keys.span_within(&self.keys);
-            let (keys, deleted_at) = (set.keys.slice(near.clone()), &set.timestamps[near]);
-            if keys.len() == 0 || (index.is_none() && !self.may_contain(keys.iter())?) {
+            let near = set.keys.span_within(&self.keys).map(|at| set.keys.get(at));
+            if near.len() == 0 || (index.is_none() && !self.may_contain(near)?) {
                 continue;
             }
             let index = match &index {
@@ -163,9 +163,9 @@ impl Chunk {
                 timestamps = Some(self.timestamps()?);
             }
             let written = |row| timestamps.as_ref().map_or(self.times.first.raw(), |all| all[row]);
-            join(&index.sorted, &keys, |positions, deletes| {
+            join(&index.sorted, &set.keys, &set.sieve, |positions, deletes| {
                 deaths.extend(positions.map(|at| index.row(at)).filter_map(|row| {
-                    let at = first_delete_after(written(row), &deleted_at[deletes.clone()])?;
+                    let at = first_delete_after(written(row), &set.timestamps[deletes.clone()])?;
                     Some(Death { row: row as u32, at })
                 }));
             });
@@ -214,7 +214,7 @@ impl Chunk {
                 continue;
             }
             let (set, timestamps) = (other.rewrites()?, self.timestamps()?);
-            join(&index.sorted, &set.keys, |positions, others| {
+            join(&index.sorted, &set.keys, &set.sieve, |positions, others| {
                 let others = &set.timestamps[others];
                 let rows = positions.map(|at| index.row(at));
                 twins.extend(rows.filter(|&row| others.binary_search(&timestamps[row]).is_ok()));

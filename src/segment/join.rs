@@ -1,22 +1,32 @@
 //! Finding the keys that two sorted columns share.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::keys::{Keys, gallop};
 
-/// Below this many keys on either side, a sieve costs more than it saves.
+/// Below this many keys, a sieve costs more than it saves.
 const SIEVE_MIN_KEYS: usize = 64;
 /// Past this ratio of lengths, skipping through the longer side beats reading all of it.
 const SIEVE_MAX_RATIO: usize = 64;
-const SIEVE_BITS_PER_KEY: u64 = 64;
+pub(super) const SIEVE_BITS_PER_KEY: usize = 32;
 
 /// Calls `found` with the positions on each side of every key that both have, in ascending order.
-pub(super) fn join(left: &Keys, right: &Keys, mut found: impl FnMut(Range<usize>, Range<usize>)) {
+/// `sieve` belongs to `right`, and is kept for its next join.
+pub(super) fn join(
+    left: &Keys,
+    right: &Keys,
+    sieve: &OnceLock<Sieve>,
+    found: impl FnMut(Range<usize>, Range<usize>),
+) {
+    let (short, long) = (left.len().min(right.len()), left.len().max(right.len()));
     match (left, right) {
-        (Keys::Int(left), Keys::Int(right)) if left.len() <= right.len() => {
-            join_ints(left, right, found);
+        (Keys::Int(a), Keys::Int(b)) if short >= SIEVE_MIN_KEYS.max(long / SIEVE_MAX_RATIO) => {
+            sieve.get_or_init(|| Sieve::of(b)).join(a, b, found);
         }
-        (Keys::Int(left), Keys::Int(right)) => join_ints(right, left, |r, l| found(l, r)),
+        (Keys::Int(a), Keys::Int(b)) => {
+            leapfrog((a.len(), |at| a[at]), (b.len(), |at| b[at]), found)
+        }
         (Keys::Text(a), Keys::Text(b)) => {
             leapfrog((left.len(), |at| a.value(at)), (right.len(), |at| b.value(at)), found);
         }
@@ -45,45 +55,55 @@ fn leapfrog<K: Ord + Copy>(
     }
 }
 
-/// A merge of interleaved keys mispredicts every other branch. So the short side marks its keys in
-/// a bitmap over their range, and only the long side's keys that meet a mark are looked up. Both
-/// sides walk the bitmap in order, so it needs no cache.
-fn join_ints(short: &[i64], long: &[i64], mut found: impl FnMut(Range<usize>, Range<usize>)) {
-    let (Some(&low), Some(&high)) = (short.first(), short.last()) else { return };
-    if short.len() < SIEVE_MIN_KEYS || long.len() / SIEVE_MAX_RATIO > short.len() {
-        return leapfrog((short.len(), |at| short[at]), (long.len(), |at| long[at]), found);
-    }
-    let width = high.abs_diff(low);
-    let shift = u64::BITS - (width / (short.len() as u64 * SIEVE_BITS_PER_KEY)).leading_zeros();
-    let slot = |key: i64| (key.wrapping_sub(low) as u64 >> shift) as usize;
-    let mut marks = vec![0u64; (width >> shift) as usize / 64 + 1];
-    for slot in short.iter().map(|&key| slot(key)) {
-        if let Some(word) = marks.get_mut(slot / 64) {
-            *word |= 1 << (slot % 64);
+/// Sorted keys, marked in a bitmap over their range.
+///
+/// A merge of interleaved keys mispredicts every other branch. With a sieve, only the keys that
+/// meet a mark are looked up. They walk the bitmap in order, so it needs no cache.
+#[derive(Clone)]
+pub(super) struct Sieve {
+    low: i64,
+    high: i64,
+    shift: u32,
+    marks: Vec<u64>,
+}
+
+impl Sieve {
+    /// There is at least one key.
+    fn of(keys: &[i64]) -> Self {
+        let (low, high) = (keys[0], keys[keys.len() - 1]);
+        let width = high.abs_diff(low);
+        let shift = u64::BITS - (width / (keys.len() * SIEVE_BITS_PER_KEY) as u64).leading_zeros();
+        let mut marks = vec![0u64; (width >> shift) as usize / 64 + 1];
+        for slot in keys.iter().map(|key| (key.abs_diff(low) >> shift) as usize) {
+            marks[slot / 64] |= 1 << (slot % 64);
         }
+        Self { low, high, shift, marks }
     }
-    let mark = |key: i64| {
-        let slot = slot(key);
-        marks.get(slot / 64).map_or(0, |word| word >> (slot % 64) & 1)
-    };
-    let near = long.partition_point(|&key| key < low)..long.partition_point(|&key| key <= high);
-    let (mut s, mut next) = (0, near.start);
-    for (block, keys) in long[near.clone()].chunks(64).enumerate() {
-        let mut marked = keys.iter().rev().fold(0, |bits, &key| bits << 1 | mark(key));
-        while marked != 0 {
-            let l = near.start + block * 64 + marked.trailing_zeros() as usize;
-            marked &= marked - 1;
-            if l < next {
-                continue;
+
+    fn join(&self, probes: &[i64], own: &[i64], mut found: impl FnMut(Range<usize>, Range<usize>)) {
+        let &Self { low, high, shift, ref marks } = self;
+        let mark = |key: i64| {
+            let slot = (key.wrapping_sub(low) as u64 >> shift) as usize;
+            marks.get(slot / 64).map_or(0, |word| word >> (slot % 64) & 1)
+        };
+        let near = probes.partition_point(|&k| k < low)..probes.partition_point(|&k| k <= high);
+        let (mut own_at, mut next) = (0, near.start);
+        for (block, keys) in probes[near.clone()].chunks(64).enumerate() {
+            let mut marked = keys.iter().rev().fold(0, |bits, &key| bits << 1 | mark(key));
+            while marked != 0 {
+                let probe = near.start + block * 64 + marked.trailing_zeros() as usize;
+                marked &= marked - 1;
+                if probe < next {
+                    continue;
+                }
+                let key = probes[probe];
+                let start = gallop(own_at..own.len(), |at| own[at] < key);
+                own_at = gallop(start..own.len(), |at| own[at] == key);
+                next = gallop(probe + 1..near.end, |at| probes[at] == key);
+                if start < own_at {
+                    found(probe..next, start..own_at);
+                }
             }
-            let key = long[l];
-            s = gallop(s..short.len(), |at| short[at] < key);
-            let short_end = gallop(s..short.len(), |at| short[at] == key);
-            next = gallop(l + 1..near.end, |at| long[at] == key);
-            if s < short_end {
-                found(s..short_end, l..next);
-            }
-            s = short_end;
         }
     }
 }
@@ -121,7 +141,7 @@ mod tests {
             };
             for (left, right) in [(ints(&left), ints(&right)), (texts(&left), texts(&right))] {
                 let mut pairs = Vec::new();
-                join(&left, &right, |l, r| pairs.push((l, r)));
+                join(&left, &right, &OnceLock::new(), |l, r| pairs.push((l, r)));
                 prop_assert_eq!(&pairs, &expected);
             }
         }
