@@ -26,6 +26,8 @@ from workload import DIMENSION, NOW, Workload
 
 Figures = dict[str, float]
 
+WARM_BYTES = 3 << 29
+
 
 def elapsed(job: Callable[[], object]) -> float:
     start = time.perf_counter()
@@ -35,6 +37,9 @@ def elapsed(job: Callable[[], object]) -> float:
 
 def on_disk(job: Callable[[], object]) -> float:
     os.sync()
+    # A virtual machine gives idle memory back to its host, and then pays to touch it again. Each
+    # job gets the same stock of pages that were in use a moment ago.
+    np.ones(WARM_BYTES, np.uint8)
     return elapsed(job) + elapsed(os.sync)
 
 

@@ -9,7 +9,9 @@ use std::thread;
 use ebbstore::Collection;
 use serde_json::{Map, Value, json};
 
-use crate::workload::{EVENTS, VECTORS, Workload, copy_folder, options, scratch, settle};
+use crate::workload::{
+    EVENTS, VECTORS, Workload, copy_folder, options, scratch, settle, warm_memory,
+};
 use crate::{HEAP, median_of, quantile, round, timed};
 
 const MIB: f64 = (1 << 20) as f64;
@@ -17,12 +19,14 @@ const MIB: f64 = (1 << 20) as f64;
 /// Compacts three copies of a workload, and returns the figures and the last copy.
 fn compact(workload: Workload) -> (Value, tempfile::TempDir) {
     let loaded = scratch();
-    workload.load(loaded.path());
+    let stored: u64 =
+        workload.load(loaded.path()).segments().iter().map(|s| s.stored_bytes()).sum();
     let (mut peak, mut bytes_out, mut last) = (0, 0, None);
     let seconds = median_of(3, || {
         drop(last.take());
         let folder = last.insert(scratch()).path();
         copy_folder(loaded.path(), folder);
+        warm_memory(stored as usize + (1 << 29));
         let idle = HEAP.current_usage();
         HEAP.reset_peak_usage();
         let seconds = timed(|| {
@@ -43,6 +47,7 @@ fn compact(workload: Workload) -> (Value, tempfile::TempDir) {
 fn write_and_sync(bytes: u64) -> f64 {
     let (folder, block) = (scratch(), vec![1; 8 << 20]);
     settle();
+    warm_memory(bytes as usize);
     timed(|| {
         let mut file = File::create(folder.path().join("bytes")).unwrap();
         for at in (0..bytes as usize).step_by(block.len()) {

@@ -9,7 +9,7 @@ use ebbstore::{Filter, Search};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::{Value, json};
 
-use crate::workload::{EVENTS, VECTORS, options, settle};
+use crate::workload::{EVENTS, VECTORS, options, settle, warm_memory};
 use crate::{median_of, timed};
 
 fn read_parquet(path: &Path) -> RecordBatch {
@@ -25,6 +25,7 @@ pub fn ingest(input: &Path, folder: &Path) -> Value {
     let batches: Vec<_> = paths.iter().map(|path| read_parquet(path)).collect();
     let workload = if batches[0].column_by_name("vec").is_some() { VECTORS } else { EVENTS };
     settle();
+    warm_memory(3 << 29);
     let seconds = timed(|| {
         let collection = options().create(folder, &workload.schema()).unwrap();
         batches.iter().for_each(|batch| _ = collection.insert(batch).unwrap());

@@ -134,6 +134,12 @@ pub fn copy_folder(from: &Path, to: &Path) {
     settle();
 }
 
+/// A virtual machine gives idle memory back to its host, and then pays to touch it again. This
+/// leaves the next job a stock of pages that were in use a moment ago.
+pub fn warm_memory(bytes: usize) {
+    std::hint::black_box(vec![1u8; bytes]);
+}
+
 /// Waits until the disk has no writes outstanding.
 pub fn settle() {
     assert!(std::process::Command::new("sync").status().unwrap().success());
