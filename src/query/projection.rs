@@ -95,8 +95,12 @@ impl Projection {
         }
         let column = |field: &Field| {
             let part = |members: &&[usize]| {
+                let (chunk, _) = rows[members[0]];
+                if !chunk.has(field) {
+                    return field.absent_column(members.len());
+                }
                 let picks: Vec<_> = members.iter().map(|&at| (0, rows[at].1)).collect();
-                gather(&[&rows[members[0]].0.column(field)?], &picks)
+                gather(&[&chunk.column(field)?], &picks)
             };
             let parts = groups.iter().map(part).collect::<Result<Vec<_>>>()?;
             gather(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(), &picks)

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
@@ -84,7 +85,7 @@ impl Scan {
     /// Reads some more chunks, in parallel. False at the end.
     fn refill(&mut self) -> Result<bool> {
         let Self { projection, window, ready, .. } = self;
-        let batches: Vec<RecordBatch> = match &mut self.source {
+        let batches: Vec<Vec<RecordBatch>> = match &mut self.source {
             Source::Stored { chunks, .. } if chunks.is_empty() => return Ok(false),
             Source::Stored { selector, chunks, read_ahead } => {
                 let next: Vec<_> = chunks.drain(..chunks.len().min(*read_ahead)).collect();
@@ -95,7 +96,7 @@ impl Scan {
                     window.admit(mask.count(chunk.rows)).map(|span| (chunk.clone(), mask, span))
                 };
                 let read = |(chunk, mask, (offset, rows)): (Arc<Chunk>, Mask, _)| {
-                    cut(projection, matching_columns(projection, &chunk, mask)?, offset, rows)
+                    matching_rows(projection, &chunk, mask, offset..offset + rows)
                 };
                 masks.filter_map(admit).collect::<Vec<_>>().into_par_iter().map(read).collect()
             }
@@ -106,30 +107,42 @@ impl Scan {
                 }
                 let admit = |piece: Piece| window.admit(piece.rows).map(|span| (piece, span));
                 let read = |(piece, (offset, rows)): (Piece, _)| {
-                    cut(projection, piece.columns(projection.fields())?, offset, rows)
+                    let columns = piece.columns(projection.fields())?;
+                    let columns = columns.iter().map(|column| column.slice(offset, rows));
+                    Ok(vec![projection.batch(columns.collect(), rows)?])
                 };
                 let admitted: Vec<_> = pieces.into_iter().filter_map(admit).collect();
                 admitted.into_par_iter().map(read).collect::<Result<_>>()
             }
         }?;
-        ready.extend(batches);
+        ready.extend(batches.into_iter().flatten());
         Ok(true)
     }
 }
 
-fn matching_columns(projection: &Projection, chunk: &Chunk, mask: Mask) -> Result<Vec<ArrayRef>> {
+/// A span of the rows in a mask: one batch, unless wide fields have been added since.
+fn matching_rows(
+    projection: &Projection,
+    chunk: &Chunk,
+    mask: Mask,
+    span: Range<usize>,
+) -> Result<Vec<RecordBatch>> {
+    let (fields, at_once) = (projection.fields(), chunk.rows_at_once(projection.fields()));
     let filter = FilterBuilder::new(&BooleanArray::new(mask.into_bits(chunk.rows), None));
     let filter = filter.optimize().build();
-    projection.fields().par_iter().map(|field| Ok(filter.filter(&chunk.column(field)?)?)).collect()
-}
-
-fn cut(
-    projection: &Projection,
-    all: Vec<ArrayRef>,
-    offset: usize,
-    rows: usize,
-) -> Result<RecordBatch> {
-    projection.batch(all.iter().map(|column| column.slice(offset, rows)).collect(), rows)
+    let columns = fields.par_iter().map(|field| match chunk.has(field) {
+        true => Ok((filter.filter(&chunk.column(field)?)?, true)),
+        false => Ok((field.absent_column(at_once.min(span.len()))?, false)),
+    });
+    let columns: Vec<(ArrayRef, bool)> = columns.collect::<Result<_>>()?;
+    let batch = |start: usize| {
+        let rows = at_once.min(span.end - start);
+        let slice = |(column, is_stored): &(ArrayRef, bool)| {
+            column.slice(if *is_stored { start } else { 0 }, rows)
+        };
+        projection.batch(columns.iter().map(slice).collect(), rows)
+    };
+    span.clone().step_by(at_once).map(batch).collect()
 }
 
 impl Iterator for Scan {

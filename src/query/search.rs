@@ -63,6 +63,9 @@ impl Search {
         let none = || vec![Vec::new(); self.vectors.len()];
 
         let in_chunk = |(source, located): (usize, &Located)| {
+            if !located.chunk.has(field) {
+                return Ok(none());
+            }
             let selected = match selector.matching(located)?.simplified() {
                 Mask::None => return Ok(none()),
                 some => some.into_bits(located.chunk.rows),

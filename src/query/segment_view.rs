@@ -13,7 +13,6 @@ use super::{Part, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::segment::{Chunk, SegmentInfo, State};
-use crate::visibility::Rows;
 
 /// The stored rows of one segment, dead ones included, addressed by offset.
 ///
@@ -55,7 +54,13 @@ impl SegmentView {
     /// vectors are borrowed from its maps, unless the field is nullable.
     pub fn column(&self, name: &str) -> Result<Vec<ArrayRef>> {
         let field = self.snapshot.schema().require_field(name)?;
-        self.part.chunks().par_iter().map(|chunk| chunk.column(field)).collect()
+        let arrays = |chunk: &Arc<Chunk>| {
+            let at_once = chunk.rows_at_once(std::slice::from_ref(field));
+            let first = chunk.column_span(field, 0..at_once)?;
+            let starts = (0..chunk.rows).step_by(at_once);
+            Ok(starts.map(|start| first.slice(0, at_once.min(chunk.rows - start))).collect())
+        };
+        Ok(self.part.chunks().par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>()?.concat())
     }
 
     /// A bit for each stored row, set if the snapshot sees it and it matches the filter.

@@ -157,6 +157,12 @@ impl Field {
         })
     }
 
+    /// The bytes of one row of [`absent_column`](Self::absent_column).
+    pub(crate) fn absent_row_bytes(&self) -> u64 {
+        let text = if let Some(Value::String(text)) = &self.default { text.len() } else { 0 };
+        self.data_type.width().unwrap_or(size_of::<i32>() + text) as u64
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let mut letters = self.name.chars();
         let is_identifier = letters.next().is_some_and(|c| c.is_alphabetic() || c == '_')

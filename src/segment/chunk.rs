@@ -11,7 +11,7 @@ use super::columns::{column_bytes, timestamp_column, timestamps_of};
 use super::deletes::{DeleteSet, Resolved};
 use super::info::ChunkInfo;
 use super::keys::{KeyRange, KeyRef, Keys};
-use super::memory::Columns;
+use super::memory::{ChunkLimits, Columns};
 use super::store::{Part, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
@@ -122,6 +122,26 @@ impl Chunk {
             Data::Sealed(_) => None,
             Data::Memory(memory) => Some(&memory.columns),
         }
+    }
+
+    /// False if the field was added after the rows were written.
+    pub fn has(&self, field: &Field) -> bool {
+        match &self.data {
+            Data::Memory(memory) => memory.columns.get(field.id()).is_some(),
+            Data::Sealed(sealed) => sealed.info.column(field.id()).is_some(),
+        }
+    }
+
+    /// What those of `fields` that it lacks add to each row. The chunk was not sized for that, so
+    /// their columns must not be made for all its rows at once.
+    pub fn added_row_bytes(&self, fields: &[Field]) -> u64 {
+        fields.iter().filter(|field| !self.has(field)).map(Field::absent_row_bytes).sum()
+    }
+
+    /// For how many rows at a time those columns may be made.
+    pub fn rows_at_once(&self, fields: &[Field]) -> usize {
+        let fitting = ChunkLimits::DEFAULT.bytes.checked_div(self.added_row_bytes(fields));
+        fitting.map_or(self.rows, |rows| (rows as usize).clamp(1, self.rows))
     }
 
     /// A span of a column, without a copy.

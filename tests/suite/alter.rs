@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use ebbstore::arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray};
 use ebbstore::compaction::{Executor, Kind};
+use ebbstore::segment::LogKind;
 use ebbstore::{DataType, ErrorKind, Field, Filter, SchemaBuilder, Timestamp, Value};
 
 use crate::support::{
-    DAY, Fixture, HOUR, START, batch, contents, fields, ids, rows, span, with_ttl_field,
+    DAY, Fixture, HOUR, START, batch, contents, fields, ids, ids_of, rows, span, with_ttl_field,
 };
 
 type Change = fn(SchemaBuilder) -> SchemaBuilder;
@@ -43,6 +44,37 @@ fn old_rows_read_an_added_field_as_its_default_before_and_after_compaction() {
     check(&fixture);
     fixture.compaction().force().run().unwrap();
     check(&fixture.reopen());
+}
+
+#[test]
+fn a_wide_added_field_is_never_made_for_a_whole_chunk_at_once() {
+    const ROW_BYTES: usize = 4 << 15;
+    let fixture = Fixture::new(fields());
+    fixture.seal(&rows(0..300, ""));
+    let wide = Field::new("wide", DataType::FloatVector(1 << 15)).nullable();
+    fixture.alter(|schema| schema.field(wide)).unwrap();
+    let check = |lengths: Vec<usize>| {
+        assert_eq!(lengths.iter().sum::<usize>(), 300);
+        assert!(lengths.iter().all(|rows| rows * ROW_BYTES <= 16 << 20), "{lengths:?}");
+    };
+    for _ in 0..2 {
+        let snapshot = fixture.snapshot().unwrap();
+        for query in [snapshot.query(), snapshot.query().in_key_order()] {
+            let batches: Vec<_> = query.scan().unwrap().map(Result::unwrap).collect();
+            check(batches.iter().map(|batch| batch["wide"].null_count()).collect());
+            assert_eq!(batches.iter().flat_map(ids_of).collect::<Vec<_>>(), Vec::from_iter(0..300));
+        }
+        check(snapshot.segments()[0].column("wide").unwrap().iter().map(|c| c.len()).collect());
+        fixture.compaction().force().run().unwrap();
+        check(
+            fixture.segments()[0]
+                .logs()
+                .iter()
+                .filter(|log| log.kind == LogKind::Stats)
+                .map(|log| log.entries as usize)
+                .collect(),
+        );
+    }
 }
 
 #[test]

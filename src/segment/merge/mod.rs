@@ -98,7 +98,7 @@ impl<'a> Merge<'a> {
         let input = |(position, chunk)| Input { position, chunk, may_stay_whole: false };
         let mut inputs: Vec<_> = chunks.into_iter().enumerate().map(input).collect();
         inputs.sort_by(|a, b| a.chunk.keys.min.cmp(&b.chunk.keys.min));
-        mark_standalone(&mut inputs, limits.chunk);
+        mark_standalone(&mut inputs, &fields, limits.chunk);
         Self {
             fields,
             select: Box::new(select),
@@ -191,7 +191,9 @@ impl<'a> Merge<'a> {
         let selected = match rows.simplified() {
             Mask::None => return Ok(None),
             Mask::All if *may_stay_whole => {
-                return Ok(Some(Loaded::Whole(Piece::whole(chunk.clone(), deaths))));
+                let mut piece = Piece::whole(chunk.clone(), deaths);
+                piece.memory_bytes += chunk.rows as u64 * chunk.added_row_bytes(&self.fields);
+                return Ok(Some(Loaded::Whole(piece)));
             }
             some => some.into_bits(chunk.rows),
         };
@@ -210,12 +212,12 @@ impl<'a> Merge<'a> {
             }
         };
         let columns = self.fields.par_iter().map(|field| match self.limits.fills_cache {
+            _ if !chunk.has(field) => field.absent_column(1),
             true => chunk.column(field),
             false => chunk.column_once(field),
         });
         let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
-        let source =
-            Source::new(columns.collect::<Result<_>>()?, chunk.rows, deaths, Some(heap_bytes));
+        let source = Source::new(columns.collect::<Result<_>>()?, deaths, Some(heap_bytes));
         Ok(Some(Loaded::Rows(source, cursor)))
     }
 
@@ -266,7 +268,7 @@ impl<'a> Merge<'a> {
         }
         if !self.picks.is_empty() {
             let rest = Piece::picked(old, std::mem::take(&mut self.picks), 0);
-            let source = Source::new(rest.columns(&self.fields)?, rest.rows, rest.deaths(), None);
+            let source = Source::new(rest.columns(&self.fields)?, rest.deaths(), None);
             self.picks.extend((0..rest.rows).map(|row| (self.sources.len(), row)));
             self.sources.push(Arc::new(source));
         }
@@ -276,7 +278,7 @@ impl<'a> Merge<'a> {
 
 /// Marks the chunks that would come out as they are if they lose no row: sorted, overlapping no
 /// other, and not so small that they should be joined with their neighbours.
-fn mark_standalone(inputs: &mut [Input], limits: ChunkLimits) {
+fn mark_standalone(inputs: &mut [Input], fields: &[Field], limits: ChunkLimits) {
     let mut reach: Option<Key> = None;
     let mut follows_standalone = true;
     for at in 0..inputs.len() {
@@ -285,7 +287,8 @@ fn mark_standalone(inputs: &mut [Input], limits: ChunkLimits) {
             && next.is_none_or(|next| chunk.keys.max < next.chunk.keys.min);
         let is_large = !limits.allow(chunk.rows * 2, chunk.memory_bytes * 2);
         let is_tail = next.is_none() && follows_standalone;
-        let fits = chunk.rows == 1 || limits.allow(chunk.rows, chunk.memory_bytes);
+        let added_bytes = chunk.rows as u64 * chunk.added_row_bytes(fields);
+        let fits = chunk.rows == 1 || limits.allow(chunk.rows, chunk.memory_bytes + added_bytes);
         follows_standalone = chunk.is_sorted && is_alone && fits && (is_large || is_tail);
         inputs[at].may_stay_whole = follows_standalone;
         reach = reach.max(Some(chunk.keys.max.clone()));

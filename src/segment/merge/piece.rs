@@ -16,6 +16,7 @@ pub(super) type Pick = (usize, usize);
 
 /// The loaded columns of one chunk, in the order of the merge's fields.
 pub(super) struct Source {
+    /// A column of one row stands for every row.
     pub columns: Vec<ArrayRef>,
     /// In order of row.
     pub deaths: Vec<Death>,
@@ -25,15 +26,12 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn new(
-        columns: Vec<ArrayRef>,
-        rows: usize,
-        deaths: Vec<Death>,
-        heap_bytes: Option<u64>,
-    ) -> Self {
-        let bytes = columns.iter().map(|column| column_bytes(column) as u64).sum::<u64>();
-        let row_bytes = bytes.div_ceil(rows as u64).max(1);
-        Self { columns, deaths, heap_bytes: heap_bytes.unwrap_or(bytes), row_bytes }
+    pub fn new(columns: Vec<ArrayRef>, deaths: Vec<Death>, heap_bytes: Option<u64>) -> Self {
+        let sizes = || columns.iter().map(|column| (column_bytes(column), column.len()));
+        let row_bytes =
+            sizes().map(|(bytes, rows)| bytes.div_ceil(rows) as u64).sum::<u64>().max(1);
+        let heap_bytes = heap_bytes.unwrap_or_else(|| sizes().map(|(bytes, _)| bytes as u64).sum());
+        Self { columns, deaths, heap_bytes, row_bytes }
     }
 }
 
@@ -78,7 +76,11 @@ impl Piece {
             Form::Picked(sources, picks) => {
                 let columns: Vec<&dyn Array> =
                     sources.iter().map(|s| &*s.columns[position]).collect();
-                gather(&columns, picks)
+                if columns.iter().all(|column| column.len() > 1) {
+                    return gather(&columns, picks);
+                }
+                let within = |&(source, row): &Pick| (source, row.min(columns[source].len() - 1));
+                gather(&columns, &picks.iter().map(within).collect::<Vec<_>>())
             }
         }
     }
