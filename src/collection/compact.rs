@@ -19,7 +19,7 @@ const MAX_ROUNDS: usize = 64;
 /// A run of compactions about to be made.
 #[must_use]
 pub struct Compaction<'a> {
-    collection: &'a Collection,
+    pub(crate) collection: &'a Collection,
     is_forced: bool,
     pub(super) always_flushes: bool,
     on_progress: Option<OnProgress>,
@@ -83,7 +83,7 @@ impl Compaction<'_> {
         let snapshot = self.collection.snapshot()?;
         let mut plans = self.round(&snapshot, snapshot.moment(), self.is_forced, &[]);
         if let Ok(writer) = self.collection.writer() {
-            plans.iter_mut().try_for_each(|plan| hold(writer, &snapshot, plan, MAX_ATTEMPTS))?;
+            hold(writer, &snapshot, &mut plans, MAX_ATTEMPTS)?;
         }
         Ok(plans)
     }
@@ -93,6 +93,18 @@ impl Compaction<'_> {
     ///
     /// A damaged segment fails only its own plan: the rest is done, and then its error returned.
     pub fn run(&self) -> Result<Summary> {
+        let mut executor = Executor::new(self.collection.storage());
+        executor = executor.memory_budget(self.collection.shared.options.memory_budget);
+        executor.on_progress = self.on_progress.clone();
+        self.run_with(1, |plans| Ok(plans.into_iter().map(|plan| (executor.execute(&plan), plan))))
+    }
+
+    /// As [`run`](Self::run), with `execute` to do each round's plans, each up to `attempts` times.
+    pub(crate) fn run_with<I: Iterator<Item = (Result<Outcome>, Plan)>>(
+        &self,
+        attempts: i64,
+        execute: impl Fn(Vec<Plan>) -> Result<I>,
+    ) -> Result<Summary> {
         let writer = self.collection.writer()?;
         let _alone = writer.compacting.lock();
         let mut run =
@@ -100,10 +112,6 @@ impl Compaction<'_> {
         if self.always_flushes || writer.is_flush_due()? {
             run.tolerate(writer.flush(), None)?;
         }
-        let mut executor = Executor::new(self.collection.storage());
-        executor = executor.memory_budget(writer.shared.options.memory_budget);
-        executor.on_progress = self.on_progress.clone();
-
         let now = writer.shared.now(&writer.shared.view());
         let mut is_forced = self.is_forced;
         for _ in 0..MAX_ROUNDS {
@@ -112,10 +120,10 @@ impl Compaction<'_> {
             if plans.is_empty() {
                 break;
             }
-            plans.iter_mut().try_for_each(|plan| hold(writer, &snapshot, plan, 1))?;
+            hold(writer, &snapshot, &mut plans, attempts)?;
             drop(snapshot);
             let known_damage = run.damaged.len();
-            plans.into_iter().try_for_each(|plan| run.execute(&executor, &plan))?;
+            execute(plans)?.try_for_each(|(outcome, plan)| run.land(outcome, &plan))?;
             // What a damaged segment kept from being forced is forced again without it.
             is_forced &= run.damaged.len() > known_damage;
         }
@@ -142,12 +150,17 @@ impl Compaction<'_> {
     }
 }
 
-/// Gives a plan its ids, and keeps its inputs and outputs from being collected.
-fn hold(writer: &Writer, snapshot: &Snapshot, plan: &mut Plan, attempts: i64) -> Result<()> {
-    let job = writer.start_job();
-    plan.first_id = writer.reserve(&job, plan.ids_per_attempt() * attempts)?;
-    plan.attempts = attempts;
-    plan.hold = Some(Arc::new((job, snapshot.pin.clone())));
+/// Gives plans their ids, and keeps their inputs and outputs from being collected.
+fn hold(writer: &Writer, snapshot: &Snapshot, plans: &mut [Plan], attempts: i64) -> Result<()> {
+    let ids_of = |plan: &Plan| plan.ids_per_attempt() * attempts;
+    // One commit for all, and for the id that landing each will take.
+    writer.prepare_ids(plans.iter().map(|plan| ids_of(plan) + 1).fold(0, i64::saturating_add))?;
+    for plan in plans {
+        let job = writer.start_job();
+        plan.first_id = writer.reserve(&job, ids_of(plan))?;
+        plan.attempts = attempts;
+        plan.hold = Some(Arc::new((job, snapshot.pin.clone())));
+    }
     Ok(())
 }
 
@@ -160,8 +173,8 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn execute(&mut self, executor: &Executor, plan: &Plan) -> Result<()> {
-        let landed = executor.execute(plan).and_then(|outcome| {
+    fn land(&mut self, outcome: Result<Outcome>, plan: &Plan) -> Result<()> {
+        let landed = outcome.and_then(|outcome| {
             self.writer.land(&outcome, true)?;
             self.summary.plans += 1;
             self.summary.report += outcome.report();

@@ -38,7 +38,7 @@ pub(crate) fn trim(storage: &dyn Storage, catalog: &Catalog) -> Result<Vec<u64>>
     }
     for (folder, first_kept) in [(WAL, catalog.first_log), (RECEIPTS, catalog.version)] {
         let old = list_numbered(storage, folder)?.into_iter().filter(|&number| number < first_kept);
-        old.into_iter().try_for_each(|number| storage.remove(&numbered(folder, number)))?;
+        storage.remove_all(&old.map(|number| numbered(folder, number)).collect::<Vec<_>>())?;
     }
     Ok(pinned)
 }
@@ -112,7 +112,13 @@ impl Listing {
     }
 
     pub fn remove(self, storage: &dyn Storage) -> Result<Freed> {
-        parallel::try_on_disk(&self.0, |(path, _)| storage.remove(path))?;
-        Ok(self.total())
+        // An object store takes this many in one request.
+        let at_once = if storage.is_object_store() { 1000 } else { 1 };
+        let freed = self.total();
+        let paths: Vec<_> = self.0.into_iter().map(|(path, _)| path).collect();
+        parallel::try_on_disk(&paths.chunks(at_once).collect::<Vec<_>>(), |some| {
+            storage.remove_all(some)
+        })?;
+        Ok(freed)
     }
 }

@@ -1,5 +1,6 @@
 //! What executing a plan produced.
 
+use std::collections::HashMap;
 use std::ops::AddAssign;
 use std::sync::Arc;
 
@@ -75,7 +76,8 @@ impl Outcome {
     pub fn report(&self) -> Report {
         let rows_in = self.removed_segments().map(|info| info.num_of_rows()).sum();
         let bytes_in = self.removed_segments().map(|info| info.stored_bytes()).sum();
-        let amended = |info: &SegmentInfo| self.plan.inputs.iter().find(|i| i.id() == info.id());
+        let inputs: HashMap<_, _> = self.plan.inputs.iter().map(|info| (info.id(), info)).collect();
+        let amended = |info: &SegmentInfo| inputs.get(&info.id());
         let new = || self.segments().filter(|info| amended(info).is_none());
         let growth = |info: &SegmentInfo| {
             info.stored_bytes().saturating_sub(amended(info).map_or(0, |old| old.stored_bytes()))

@@ -41,7 +41,7 @@ pub(crate) fn check_not_superseded(storage: &dyn Storage, version: u64) -> Resul
     }
 }
 
-fn superseded(storage: &dyn Storage) -> Error {
+pub(crate) fn superseded(storage: &dyn Storage) -> Error {
     Error::new(ErrorKind::MustReopen, "another writer has taken over the collection")
         .in_file(storage.describe(""))
 }
@@ -60,12 +60,19 @@ pub(crate) fn read(storage: &dyn Storage, version: u64) -> Result<Manifest> {
 ///
 /// The collector removes a manifest under an exclusive lock, before any file that only it needs.
 /// So one that still exists once the shared lock is held has all its files, and keeps them.
+///
+/// On an object store it must still be the newest. A collector there may have looked for leases
+/// already, and an older number may be a fenced writer's stray manifest rather than the real one.
 pub(crate) fn pin(storage: &dyn Storage, version: u64) -> Result<Option<Lock>> {
     let lock = match storage.lock(&numbered(MANIFESTS, version), LockMode::Shared) {
         Err(error) if error.kind() == ErrorKind::NotFound => None,
         result => result?,
     };
-    Ok(if list_numbered(storage, MANIFESTS)?.contains(&version) { lock } else { None })
+    let versions = list_numbered(storage, MANIFESTS)?;
+    Ok(lock.filter(|_| match storage.is_object_store() {
+        true => versions.last() == Some(&version),
+        false => versions.contains(&version),
+    }))
 }
 
 /// The newest manifest, pinned.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 pub(crate) use files::{
     check_not_superseded, has_collection_files, load_latest, pin, publish, read, stale_manifest,
+    superseded,
 };
 
 use crate::error::{Error, ErrorKind, Result};

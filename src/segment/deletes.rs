@@ -87,6 +87,11 @@ impl DeleteSource {
         }
     }
 
+    pub fn may_hit(&self, chunk: &Chunk) -> bool {
+        let (times, keys) = self.extent();
+        chunk.times.first < times.last && keys.overlaps(&chunk.keys)
+    }
+
     pub fn load(&self) -> Result<Arc<DeleteSet>> {
         let (store, address, info) = match self {
             Self::Chunk(chunk) => return chunk.rewrites(),
@@ -143,11 +148,8 @@ impl Chunk {
     pub fn find_deaths(&self, sources: &[DeleteSource]) -> Result<Vec<Death>> {
         let mut deaths = Vec::new();
         let (mut index, mut timestamps) = (None, None);
-        for source in sources {
-            let (times, keys) = source.extent();
-            if times.last <= self.times.first || !keys.overlaps(&self.keys) {
-                continue;
-            }
+        for source in sources.iter().filter(|source| source.may_hit(self)) {
+            let (times, _) = source.extent();
             let set = source.load()?;
             let near = set.keys.span_within(&self.keys).map(|at| set.keys.get(at));
             if near.len() == 0 || (index.is_none() && !self.may_contain(near)?) {

@@ -101,11 +101,22 @@ impl Store {
     ) -> Result<T> {
         let path = self.locate(path);
         let load = || {
-            let mapped = if map { self.storage.map(&path)? } else { None };
-            let is_mapped = mapped.is_some();
-            let bytes = mapped.map_or_else(|| self.storage.read(&path), Ok)?;
+            // An object store maps a local copy. That saves fetching any file again, and if the
+            // copy is damaged, the original may not be.
+            let is_copy = self.storage.is_object_store();
+            if (map || is_copy)
+                && let Some(bytes) = self.storage.map(&path)?
+            {
+                match check(&bytes, expected) {
+                    Err(_) if is_copy => {}
+                    checked => {
+                        return checked.and_then(|()| decode(Content { bytes, is_mapped: map }));
+                    }
+                }
+            }
+            let bytes = self.storage.read(&path)?;
             check(&bytes, expected)?;
-            decode(Content { bytes, is_mapped })
+            decode(Content { bytes, is_mapped: false })
         };
         load().map_err(|error| {
             let error = match error.kind() {

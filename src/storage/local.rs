@@ -71,6 +71,10 @@ impl Storage for LocalStorage {
         }
     }
 
+    fn shared_name(&self) -> Option<String> {
+        std::path::absolute(&self.root).ok()?.into_os_string().into_string().ok()
+    }
+
     fn read(&self, path: &str) -> Result<Bytes> {
         self.at(path, |file| fs::read(file).map(Bytes::from))
     }

@@ -38,7 +38,8 @@ pub(super) fn map_finished_file(file: &File) -> io::Result<Option<Bytes>> {
     // binlogs, which are created exclusively, written whole before anything reads them, and never
     // opened for writing again; removing one leaves its pages to the map. The write-ahead log,
     // which does change, is always read into memory. Changes from outside are ruled out by the
-    // contract of `LocalStorage`, and `without_mapping` serves those who cannot keep it.
+    // contract of `LocalStorage`, and `without_mapping` serves those who cannot keep it. An object
+    // store's local copies have no name by which to reach them.
     let map = unsafe { Mmap::map(file)? };
     LIVE_MAPS.fetch_add(1, Relaxed);
     Ok(Some(Bytes::from_owner(Counted(map))))

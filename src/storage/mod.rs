@@ -6,6 +6,8 @@ pub(crate) mod layout;
 mod local;
 mod location;
 mod map;
+#[cfg(feature = "object-store")]
+pub(crate) mod object;
 mod syncer;
 
 use std::any::Any;
@@ -14,6 +16,10 @@ use std::fmt::Debug;
 pub use bytes::Bytes;
 pub use local::LocalStorage;
 pub use location::Location;
+#[cfg(feature = "object-store")]
+pub use object::ObjectOptions;
+#[cfg(feature = "object-store")]
+pub use object_store;
 pub(crate) use syncer::{Syncer, sync_ancestors};
 
 use crate::error::{Error, Result};
@@ -29,6 +35,11 @@ use crate::error::{Error, Result};
 pub trait Storage: Debug + Send + Sync {
     /// How messages name a file.
     fn describe(&self, path: &str) -> String;
+
+    /// The path or URL under which another process opens the same files, if there is one.
+    fn shared_name(&self) -> Option<String> {
+        None
+    }
 
     /// Copies a whole file into memory.
     fn read(&self, path: &str) -> Result<Bytes>;
@@ -64,8 +75,15 @@ pub trait Storage: Debug + Send + Sync {
     /// Removes a file. It is no error if there is none.
     fn remove(&self, path: &str) -> Result<()>;
 
+    /// Removes files, in any order.
+    fn remove_all(&self, paths: &[String]) -> Result<()> {
+        paths.iter().try_for_each(|path| self.remove(path))
+    }
+
     /// Locks an existing file without waiting, or returns `None` if a conflicting lock is held.
     /// Locks conflict within a process as they do between processes, and end with their holder.
+    ///
+    /// On an object store an exclusive lock need only show that no shared one was held before it.
     fn lock(&self, path: &str, mode: LockMode) -> Result<Option<Lock>>;
 
     /// Whether this is an object store: files cannot grow, and a stalled writer cannot be told

@@ -19,6 +19,8 @@ pub(crate) struct LogWriter {
     has_unsynced_writes: bool,
     /// The bytes logged since the last rotation.
     backlog: u64,
+    /// The files that they are in, on an object store.
+    backlog_files: u64,
 }
 
 impl LogWriter {
@@ -33,6 +35,7 @@ impl LogWriter {
             synced,
             has_unsynced_writes: false,
             backlog: length,
+            backlog_files: 0,
         };
         if writer.storage.is_object_store() {
             return Ok(writer);
@@ -60,6 +63,12 @@ impl LogWriter {
         self.backlog
     }
 
+    /// Whether a replay would take too many requests.
+    pub fn has_many_files(&self) -> bool {
+        const MAX_FILES: u64 = 512;
+        self.backlog_files >= MAX_FILES
+    }
+
     /// On an object store each call makes a file, which is durable at once.
     pub fn append(&mut self, records: &[Record]) -> Result<()> {
         if self.storage.is_object_store() {
@@ -67,6 +76,7 @@ impl LogWriter {
             self.backlog += file.len() as u64;
             self.storage.publish(&numbered(WAL, self.number), file.into())?;
             self.number += 1;
+            self.backlog_files += 1;
             return Ok(());
         }
         let mut frames = FrameBuffer::new(self.number, self.length, self.synced);
@@ -104,7 +114,7 @@ impl LogWriter {
 
     fn skip_to(&mut self, number: u64) {
         (self.number, self.file) = (number, None);
-        (self.length, self.synced, self.backlog) = (0, 0, 0);
+        (self.length, self.synced, self.backlog, self.backlog_files) = (0, 0, 0, 0);
     }
 
     fn write(&mut self, frames: &FrameBuffer) -> Result<()> {

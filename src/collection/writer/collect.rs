@@ -47,7 +47,7 @@ impl Writer {
         drop(commit);
 
         files.check_covered_by(storage, version.catalog())?;
-        files.spare_ids(|id| in_use.iter().any(|ids| ids.contains(&id)));
+        files.spare_ids(in_use);
         files.spare(&version.manifest);
         let spared = files.spare_pinned(storage, version.catalog().version)?;
         self.shared.evict_replaced();

@@ -49,9 +49,15 @@ impl Ids {
         Self { leased: catalog.next_id..catalog.next_id, jobs: Vec::new(), has_garbage }
     }
 
-    /// The ids of all running jobs.
-    pub fn in_use(&self) -> Vec<Range<i64>> {
-        self.jobs.iter().filter_map(Weak::upgrade).flat_map(|job| job.ids.lock().clone()).collect()
+    /// Tells whether an id belongs to a job that is running now.
+    pub fn in_use(&self) -> impl Fn(i64) -> bool + use<> {
+        let jobs = self.jobs.iter().filter_map(Weak::upgrade);
+        let mut ranges: Vec<_> = jobs.flat_map(|job| job.ids.lock().clone()).collect();
+        ranges.sort_unstable_by_key(|ids| (ids.start, ids.end));
+        move |id| {
+            let first_past = ranges.partition_point(|ids| ids.end <= id);
+            ranges.get(first_past).is_some_and(|ids| ids.contains(&id))
+        }
     }
 }
 
@@ -60,7 +66,10 @@ impl Writer {
         let mut ids = self.ids.lock();
         let has_garbage = ids.has_garbage.clone();
         let job = Arc::new(Job { ids: Mutex::default(), has_garbage, is_tidy: false.into() });
-        ids.jobs.retain(|job| job.strong_count() > 0);
+        // Only when the list would have to grow, or starting many jobs would be quadratic.
+        if ids.jobs.len() == ids.jobs.capacity() {
+            ids.jobs.retain(|job| job.strong_count() > 0);
+        }
         ids.jobs.push(Arc::downgrade(&job));
         job
     }
@@ -68,7 +77,20 @@ impl Writer {
     /// The first of `count` new ids for a job. It may commit, so no commit may be under way.
     pub fn reserve(&self, job: &Job, count: i64) -> Result<i64> {
         let mut ids = self.ids.lock();
-        let (first, end) = (ids.leased.start, ids.leased.start.saturating_add(count));
+        let (first, end) = (ids.leased.start, self.lease(&mut ids, count)?);
+        ids.leased.start = end;
+        job.ids.lock().push(first..end);
+        Ok(first)
+    }
+
+    /// Commits now if need be, so that the next `count` ids can be reserved without a commit.
+    pub fn prepare_ids(&self, count: i64) -> Result<()> {
+        self.lease(&mut self.ids.lock(), count).map(drop)
+    }
+
+    /// The end of the next `count` ids, once the manifest has set them aside.
+    fn lease(&self, ids: &mut Ids, count: i64) -> Result<i64> {
+        let end = ids.leased.start.saturating_add(count);
         if end > ids.leased.end {
             let lease_end = Some(end.saturating_add(LEASE - 1)).filter(|&end| end <= MAX_ID);
             let lease_end =
@@ -78,8 +100,6 @@ impl Writer {
             commit.finish()?;
             ids.leased.end = lease_end;
         }
-        ids.leased.start = end;
-        job.ids.lock().push(first..end);
-        Ok(first)
+        Ok(end)
     }
 }

@@ -139,11 +139,16 @@ impl Writer {
 
     fn check_not_fenced(&self) -> Result<()> {
         let storage = self.shared.storage();
-        if list_numbered(storage, MANIFESTS)?.pop() <= Some(self.shared.view().catalog().version) {
+        // An older one shows that the collection was erased, and perhaps another made in its place.
+        let is_newest = || {
+            let newest = list_numbered(storage, MANIFESTS)?.pop();
+            Ok::<_, Error>(newest == Some(self.shared.view().catalog().version))
+        };
+        if is_newest()? {
             return Ok(());
         }
         // The newer manifest may be one that this writer is committing.
         let _no_commit = self.committing.lock();
-        manifest::check_not_superseded(storage, self.shared.view().catalog().version)
+        is_newest()?.then_some(()).ok_or_else(|| manifest::superseded(storage))
     }
 }

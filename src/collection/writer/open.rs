@@ -65,10 +65,14 @@ impl Writer {
             manifest::publish(&*storage, &manifest)?;
             pin = super::commit::pin_own(&*storage, manifest.catalog.version)?;
         }
-        Listing::take(&*storage, &[DESCRIPTIONS])?
-            .check_covered_by(&*storage, &manifest.catalog)?;
-        let writer = Self::recover(storage, options, lock, manifest, pin)?;
-        if writer.shared.storage().is_object_store() {
+        let version = manifest.catalog.version;
+        let recovered = Listing::take(&*storage, &[DESCRIPTIONS])
+            .and_then(|files| files.check_covered_by(&*storage, &manifest.catalog))
+            .and_then(|()| Self::recover(storage.clone(), options, lock, manifest, pin));
+        // What looks like damage may be the work of a writer that has fenced this one out already.
+        let writer = recovered
+            .or_else(|error| manifest::check_not_superseded(&*storage, version).and(Err(error)))?;
+        if storage.is_object_store() {
             writer.flush_after_takeover()?;
         }
         Ok(writer)

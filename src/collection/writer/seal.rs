@@ -54,7 +54,10 @@ impl Writer {
         // recovery reads it into memory, and ticks or tiny writes make it far larger than the rows.
         let half = options.memory_budget / 2;
         view.growing.last().is_some_and(|g| g.heap_bytes() >= half || g.lists().any(is_full))
-            || self.log.try_lock().is_some_and(|log| log.backlog_bytes() >= half)
+            || self
+                .log
+                .try_lock()
+                .is_some_and(|log| log.backlog_bytes() >= half || log.has_many_files())
     }
 
     /// Whether maintenance should flush: for size, age, idleness or the purge deadline.

@@ -1,0 +1,143 @@
+//! The requests that the storage is made of.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, future, stream};
+use object_store::path::Path;
+use object_store::{
+    Attribute, Attributes, Error, GetOptions, GetResult, ObjectMeta, ObjectStore, PutMode,
+    PutOptions, PutPayload, Result,
+};
+
+use super::lease::PROBE;
+use super::redact::Secrets;
+
+/// Metadata that says which call created an object. Azure allows only letters and digits here.
+const CREATOR: &str = "ebbstorecreator";
+
+/// The client gives up on a conditional PUT whose answer is lost. It is sent this often in all.
+const CREATE_ATTEMPTS: u32 = 3;
+const CREATE_PAUSE: Duration = Duration::from_millis(100);
+
+/// A folder of an object store.
+pub(super) struct Bucket {
+    pub store: Arc<dyn ObjectStore>,
+    pub root: Path,
+    /// For messages. It holds no credential.
+    pub name: String,
+    pub secrets: Secrets,
+}
+
+pub(super) struct Object {
+    pub path: String,
+    pub size: u64,
+    /// Unix milliseconds, by the store's clock.
+    pub written_at: i64,
+}
+
+impl Bucket {
+    fn key(&self, path: &str) -> Result<Path> {
+        Ok(Path::parse(format!("{}/{path}", self.root))?)
+    }
+
+    pub async fn get(&self, path: &str, options: GetOptions) -> Result<GetResult> {
+        self.store.get_opts(&self.key(path)?, options).await
+    }
+
+    async fn head(&self, path: &str) -> Result<GetResult> {
+        self.get(path, GetOptions { head: true, ..GetOptions::default() }).await
+    }
+
+    /// Writes an empty object, or makes it new again.
+    pub async fn touch(&self, path: &str) -> Result<()> {
+        let key = self.key(path)?;
+        self.store.put_opts(&key, PutPayload::new(), PutOptions::default()).await.map(drop)
+    }
+
+    /// The store's clock, in Unix milliseconds.
+    pub async fn now(&self) -> Result<i64> {
+        self.touch(PROBE).await?;
+        Ok(self.head(PROBE).await?.meta.last_modified.timestamp_millis())
+    }
+
+    pub async fn refuses_overwrites(&self) -> Result<bool> {
+        for _ in 0..2 {
+            match self.create(PROBE, PutPayload::new()).await {
+                Err(Error::AlreadyExists { .. }) => return Ok(true),
+                created => created?,
+            }
+        }
+        Ok(false)
+    }
+
+    /// Creates an object unless there is one.
+    ///
+    /// A PUT that is sent again can meet its own first attempt. The content cannot tell that from
+    /// a rival's, for two writers' fences are the same bytes, and so are two tasks' claims. So each
+    /// call marks its object with a random token.
+    pub async fn create(&self, path: &str, content: PutPayload) -> Result<()> {
+        let (key, token, creator) = (self.key(path)?, token(), Attribute::Metadata(CREATOR.into()));
+        let attributes = Attributes::from_iter([(creator.clone(), token.clone())]);
+        let options = PutOptions { mode: PutMode::Create, attributes, ..PutOptions::default() };
+        let mut attempt = 1;
+        loop {
+            let failure = match self.store.put_opts(&key, content.clone(), options.clone()).await {
+                Err(exists @ Error::AlreadyExists { .. }) => match self.head(path).await {
+                    Ok(found) => {
+                        let is_ours = found.attributes.get(&creator).is_some_and(|t| **t == token);
+                        return if is_ours { Ok(()) } else { Err(exists) };
+                    }
+                    // S3 also answers so while a rival's PUT is under way, which may yet fail.
+                    Err(Error::NotFound { .. }) => {
+                        Error::Generic { store: "object store", source: exists.into() }
+                    }
+                    Err(error) => return Err(error),
+                },
+                Err(unknown @ Error::Generic { .. }) => unknown,
+                answer => return answer.map(drop),
+            };
+            if attempt == CREATE_ATTEMPTS {
+                return Err(failure);
+            }
+            tokio::time::sleep(CREATE_PAUSE * attempt).await;
+            attempt += 1;
+        }
+    }
+
+    pub async fn list(&self, folder: &str) -> Result<Vec<Object>> {
+        let folder = self.key(folder)?;
+        let relative = |meta: ObjectMeta| {
+            // Consoles mark a folder with an empty object of its name.
+            let path = Some(&meta.location).filter(|key| **key != folder)?.as_ref();
+            let path = path.strip_prefix(self.root.as_ref())?.trim_start_matches('/').to_owned();
+            Some(Object {
+                path,
+                size: meta.size,
+                written_at: meta.last_modified.timestamp_millis(),
+            })
+        };
+        let listing = self.store.list(Some(&folder));
+        listing.try_filter_map(|meta| future::ok(relative(meta))).try_collect().await
+    }
+
+    pub async fn remove(&self, paths: &[String]) -> Result<()> {
+        let keys: Vec<_> = paths.iter().map(|path| self.key(path)).collect();
+        let mut answers = self.store.delete_stream(stream::iter(keys).boxed());
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Ok(_) | Err(Error::NotFound { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Letters and digits that no other call, on any machine, returns.
+pub(super) fn token() -> String {
+    // The keys are drawn from the operating system, and differ at each call.
+    let keys = RandomState::new();
+    format!("{:016x}{:016x}", keys.hash_one(0), keys.hash_one(1))
+}
