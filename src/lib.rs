@@ -8,9 +8,13 @@
 
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+#[cfg(feature = "ballista")]
+pub mod ballista;
 pub mod binlog;
 mod collection;
 pub mod compaction;
+#[cfg(feature = "datafusion")]
+pub mod datafusion;
 mod distance;
 #[cfg(feature = "cli")]
 pub mod dump;

@@ -65,6 +65,7 @@ impl Query {
     pub fn segments(self, ids: impl IntoIterator<Item = i64>) -> Self {
         let mut ids: Vec<_> = ids.into_iter().collect();
         ids.sort_unstable();
+        ids.dedup();
         Self { segments: Some(ids), ..self }
     }
 

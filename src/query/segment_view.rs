@@ -13,6 +13,7 @@ use super::{Part, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::segment::{Chunk, SegmentInfo, State};
+use crate::visibility::ExpiryCheck;
 
 /// The stored rows of one segment, dead ones included, addressed by offset.
 ///
@@ -48,6 +49,18 @@ impl SegmentView {
     /// The rows stored.
     pub fn num_of_rows(&self) -> u64 {
         self.part.chunks().iter().map(|chunk| chunk.rows as u64).sum()
+    }
+
+    /// Whether metadata alone shows that the snapshot sees every stored row. It reads no file.
+    pub fn is_all_visible(&self) -> bool {
+        let (view, at) = (&self.snapshot.view, self.snapshot.moment());
+        let deletes = view.delete_sources(self.part.as_sealed());
+        self.part.chunks().iter().all(|chunk| {
+            let none_expired = |check: ExpiryCheck<'_>| check.earliest(&**chunk).is_none();
+            chunk.times.last <= at.timestamp
+                && ExpiryCheck::all_at(view.schema(), at).all(none_expired)
+                && !deletes.iter().any(|source| source.may_hit(chunk))
+        })
     }
 
     /// Every stored value of a field, as arrays to be laid end to end. A sealed segment's dense

@@ -69,7 +69,11 @@ impl Selector {
 
     /// The chunks in scope, in storage order.
     pub fn chunks(&self) -> Vec<Located> {
-        let parts = self.view.parts().filter(|part| self.is_in_scope(part.id(), part.partition()));
+        let parts = match &self.segments {
+            Some(ids) => self.view.parts_among(ids),
+            None => self.view.parts().collect(),
+        };
+        let parts = parts.into_iter().filter(|part| self.is_in_scope(part.id(), part.partition()));
         let mut chunks = Vec::new();
         for part in parts.map(Arc::new) {
             let locate = |chunk: &Arc<Chunk>| Located { part: part.clone(), chunk: chunk.clone() };

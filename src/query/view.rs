@@ -12,6 +12,8 @@ use crate::visibility::{Deleted, Visibility};
 /// A manifest, with its segments ready to read.
 pub(crate) struct Version {
     pub manifest: Manifest,
+    #[cfg(feature = "ballista")]
+    pub store: Arc<Store>,
     /// The L1 segments, in order of id.
     pub sealed: Vec<Segment>,
     pub level_zero: Vec<Segment>,
@@ -28,7 +30,13 @@ impl Version {
             }
         });
         let (sealed, level_zero) = segments.partition(|segment| segment.info.level() == Level::L1);
-        Arc::new(Self { manifest, sealed, level_zero })
+        Arc::new(Self {
+            manifest,
+            #[cfg(feature = "ballista")]
+            store: store.clone(),
+            sealed,
+            level_zero,
+        })
     }
 
     pub fn catalog(&self) -> &Catalog {
@@ -122,10 +130,20 @@ impl View {
 
     /// Sealed segments by id, then growing ones.
     pub fn parts(&self) -> impl Iterator<Item = Part> {
+        self.version.sealed.iter().cloned().map(Part::Sealed).chain(self.growing_parts())
+    }
+
+    /// As [`parts`](Self::parts), but only those with these ascending ids.
+    pub fn parts_among(&self, ids: &[i64]) -> Vec<Part> {
+        let sealed = ids.iter().filter_map(|&id| self.version.find(id));
+        let sealed = sealed.filter(|segment| segment.info.level() == Level::L1);
+        let growing = self.growing_parts().filter(|part| ids.binary_search(&part.id()).is_ok());
+        sealed.cloned().map(Part::Sealed).chain(growing).collect()
+    }
+
+    fn growing_parts(&self) -> impl Iterator<Item = Part> {
         let growing = self.growing.iter().flat_map(|growing| &growing.segments);
-        (self.version.sealed.iter().cloned().map(Part::Sealed)).chain(
-            growing.map(|(&partition, rows)| Part::Growing { partition, rows: rows.clone() }),
-        )
+        growing.map(|(&partition, rows)| Part::Growing { partition, rows: rows.clone() })
     }
 
     /// Every delete that may hit a sealed segment, or with `None`, a growing one.

@@ -62,7 +62,7 @@ impl Entry {
     }
 }
 
-fn write_stream(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
+pub(crate) fn write_stream(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
     let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
     let mut writer = StreamWriter::try_new_with_options(out, batch.schema_ref(), options)?;
     writer.write(batch)?;
@@ -71,7 +71,7 @@ fn write_stream(batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
 
 /// Reads an Arrow IPC stream of one uncompressed batch. Arrow's own stream readers would allocate
 /// whatever the lengths in it ask for; this only ever slices.
-fn read_stream(mut stream: Bytes) -> Result<RecordBatch> {
+pub(crate) fn read_stream(mut stream: Bytes) -> Result<RecordBatch> {
     contain_panic(|| {
         let header = next_header(&mut stream)?;
         let schema = required(parse(&header)?.header_as_schema(), "schema of the rows")?;

@@ -6,6 +6,8 @@ mod replay;
 mod writer;
 
 pub(crate) use entry::Entry;
+#[cfg(feature = "ballista")]
+pub(crate) use entry::{read_stream, write_stream};
 pub(crate) use replay::{LogPosition, replay};
 pub(crate) use writer::LogWriter;
 

@@ -34,6 +34,14 @@ impl Failure {
         Self::Usage(message.to_string())
     }
 
+    #[cfg(not(feature = "ballista"))]
+    pub fn lacks_feature(feature: &str) -> Self {
+        Self::new(format!(
+            "this needs the feature {feature}, which this build lacks\n\
+             To get it, run `cargo install --path . --features {feature}` in ebbstore's source."
+        ))
+    }
+
     pub fn in_file(file: &Path, cause: impl Display) -> Self {
         Self::new(format!("{}: {cause}", path(file)))
     }

@@ -98,3 +98,11 @@ fn completions_know_the_options() {
         assert!(shell.ok(&format!("completions {name}")).contains("purge-within"), "{name}");
     }
 }
+
+#[test]
+#[cfg(not(feature = "datafusion"))]
+fn what_needs_a_feature_says_how_to_get_it() {
+    let shell = three_rows();
+    shell.run("sql c VALUES(1)").exits(1).says("--features datafusion");
+    shell.run("scheduler --port 0").exits(1).says("--features ballista");
+}

@@ -41,6 +41,10 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
 
+    /// Have the executors of this scheduler do the work
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "dry_run")]
+    cluster: Option<String>,
+
     #[command(flatten)]
     policy: PolicyArgs,
 }
@@ -55,7 +59,14 @@ impl Args {
         if let Some(bytes) = self.memory {
             options = options.memory_budget(bytes);
         }
-        let summary = self.compact(&options.open(&self.dir)?)?;
+        let summary = match &self.cluster {
+            None => self.compact(&options.open(&self.dir)?)?,
+            #[cfg(feature = "ballista")]
+            Some(scheduler) => ebbstore::ballista::Cluster::new(scheduler)?
+                .compact(&self.compaction(&options.open(&self.dir)?))?,
+            #[cfg(not(feature = "ballista"))]
+            Some(_) => return Err(crate::failure::Failure::lacks_feature("ballista")),
+        };
         note(match summary.plans {
             0 => self.nothing_to_do().to_owned(),
             plans => format!("Ran {}.\n\n{}\n", count(plans, "compaction"), report(&summary)),

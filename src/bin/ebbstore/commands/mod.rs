@@ -6,14 +6,17 @@ mod completions;
 mod create;
 mod delete;
 mod dump;
+mod executor;
 mod export_milvus;
 mod flush;
 mod import_milvus;
 mod insert;
 mod query;
 mod repair;
+mod scheduler;
 mod schema;
 mod search;
+mod sql;
 mod status;
 mod verify;
 
@@ -28,6 +31,7 @@ pub enum Command {
     Flush(flush::Args),
     Query(query::Args),
     Search(search::Args),
+    Sql(sql::Args),
     Compact(compact::Args),
     Status(status::Args),
     Schema(schema::Args),
@@ -37,6 +41,8 @@ pub enum Command {
     ExportMilvus(export_milvus::Args),
     Verify(verify::Args),
     Repair(repair::Args),
+    Scheduler(scheduler::Args),
+    Executor(executor::Args),
     Completions(completions::Args),
 }
 
@@ -49,6 +55,7 @@ impl Command {
             Self::Flush(args) => args.run(context),
             Self::Query(args) => args.run(context),
             Self::Search(args) => args.run(context),
+            Self::Sql(args) => args.run(context),
             Self::Compact(args) => args.run(context),
             Self::Status(args) => args.run(context),
             Self::Schema(args) => args.run(context),
@@ -58,6 +65,8 @@ impl Command {
             Self::ExportMilvus(args) => args.run(context),
             Self::Verify(args) => args.run(),
             Self::Repair(args) => args.run(context),
+            Self::Scheduler(args) => args.run(),
+            Self::Executor(args) => args.run(),
             Self::Completions(args) => args.run(),
         }
     }

@@ -1,0 +1,5 @@
+//! Collections on an S3 server.
+
+mod leases;
+mod storage;
+mod writers;
