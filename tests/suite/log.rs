@@ -1,6 +1,8 @@
 //! The write-ahead log, and hosts that have their own.
 
 use std::path::PathBuf;
+use std::sync::Barrier;
+use std::thread;
 use std::time::Duration;
 
 use ebbstore::{Collection, Consistency, Durability, ErrorKind, Options, Timestamp};
@@ -107,4 +109,31 @@ fn opening_and_creating_say_what_is_in_the_way() {
     let nowhere = fixture.folder.path().join("nowhere");
     assert_eq!(Collection::open(&nowhere).unwrap_err().kind(), ErrorKind::NotFound);
     assert!(!nowhere.exists());
+}
+
+#[test]
+fn writers_that_wait_together_share_a_sync() {
+    const SYNC_MARK: &[u8] = b"EBBL\x01\0\0\0";
+    let fixture = Fixture::with_options(fields(), Options::default().memory_budget(1 << 16));
+    let (collection, started) = (&fixture.collection, &Barrier::new(9));
+    thread::scope(|scope| {
+        // A large write holds all others back until its stream ends.
+        let start_others = || {
+            for id in 0..8 {
+                scope.spawn(move || {
+                    started.wait();
+                    collection.insert(&rows([id], "")).unwrap();
+                });
+            }
+            started.wait();
+            thread::sleep(Duration::from_millis(300));
+            None
+        };
+        let large =
+            std::iter::once(Ok(rows(100..2000, ""))).chain(std::iter::from_fn(start_others));
+        collection.write().insert_all(large).unwrap();
+    });
+    let syncs = log_file(&fixture).1.windows(8).filter(|bytes| *bytes == SYNC_MARK).count();
+    assert!((1..8).contains(&syncs), "8 writes took {syncs} syncs");
+    assert_eq!(fixture.reopen().live().len(), 1908);
 }
