@@ -15,7 +15,7 @@ use super::memory::{ChunkLimits, Columns};
 use super::store::{Part, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
-use crate::schema::{Bounds, Field, TIMESTAMP_FIELD};
+use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::storage::layout::Address;
 use crate::time::TimeRange;
 use crate::visibility::{Rows, Summary};
@@ -166,11 +166,25 @@ impl Chunk {
         }
     }
 
-    /// The heap that all its columns take once loaded.
+    /// Whether one timestamp stands for all its rows.
+    pub fn is_one_write(&self) -> bool {
+        self.times.first == self.times.last
+    }
+
+    /// The heap that all its columns take once a merge has loaded them.
     pub fn heap_bytes(&self, files_are_mapped: bool) -> u64 {
         let Data::Sealed(sealed) = &self.data else { return 0 };
-        let mapped = sealed.info.columns.iter().filter(|c| c.borrowable && files_are_mapped);
-        self.memory_bytes.saturating_sub(mapped.map(|column| column.memory_bytes).sum())
+        let free = sealed.info.columns.iter().filter(|column| match column.field {
+            TIMESTAMP_FIELD if self.is_one_write() => true,
+            field => field != ROW_ID_FIELD && column.borrowable && files_are_mapped,
+        });
+        self.memory_bytes.saturating_sub(free.map(|column| column.memory_bytes).sum())
+    }
+
+    /// The heap of a merge's cursor over it: its keys once more, and a row number for each.
+    pub fn cursor_bytes(&self) -> u64 {
+        let keys = self.as_sealed().and_then(|sealed| sealed.info.column(sealed.store.key.id()));
+        keys.map_or(0, |keys| keys.memory_bytes) + (self.rows * size_of::<u32>()) as u64
     }
 
     pub fn key_index(&self) -> Result<Arc<KeyIndex>> {

@@ -35,8 +35,7 @@ impl Runs {
         const LEAST_WEIGHT: u64 = 64 << 10;
         let deletes: Arc<[_]> = deletes.into();
         let inputs = segment.chunks.iter().map(|chunk| {
-            let cursor_bytes = chunk.rows as u64 * if chunk.is_sorted { 4 } else { 24 };
-            let weight = chunk.heap_bytes(self.files_are_mapped) + cursor_bytes;
+            let weight = chunk.heap_bytes(self.files_are_mapped) + chunk.cursor_bytes();
             let weight = weight.max(LEAST_WEIGHT.min(self.limit / 16));
             Input { chunk: chunk.clone(), deletes: deletes.clone(), weight }
         });

@@ -28,7 +28,8 @@ impl Task<'_> {
         let budget = self.executor.memory_budget;
         let limits = MergeLimits::within(budget, self.output.limits, self.files_are_mapped());
 
-        let mut runs = Runs::new(budget / 2, limits.files_are_mapped);
+        // The rest is for `limits`, the cache, the percentiles, and encoding.
+        let mut runs = Runs::new(budget / 16 * 7, limits.files_are_mapped);
         self.inputs.iter().for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)));
         let rows_in = self.inputs.iter().map(|input| input.info.num_of_rows()).sum();
         let tally = Tally { total: AtomicU64::new(rows_in), ..Tally::default() };

@@ -16,9 +16,10 @@ use cursor::Cursor;
 pub(crate) use piece::Piece;
 use piece::{Pick, Source};
 
-use super::{Chunk, ChunkLimits, Key};
+use super::columns::timestamp_column;
+use super::{Chunk, ChunkLimits, Key, same_timestamp};
 use crate::error::Result;
-use crate::schema::Field;
+use crate::schema::{Field, TIMESTAMP_FIELD};
 use crate::visibility::{Death, Mask, Rows};
 
 /// The rows of a chunk to merge, and the deaths among them to carry along, in order of row.
@@ -38,23 +39,26 @@ pub(crate) struct MergeLimits {
     pub chunk: ChunkLimits,
     /// The heap for chunks loaded early, and again for spent ones whose rows await gathering.
     pub slack_bytes: u64,
-    /// How many pieces to return at a time.
+    /// How many pieces to return at a time, and the bytes past which no more are added.
     pub batch: usize,
+    pub batch_bytes: u64,
     pub files_are_mapped: bool,
     /// Whether the columns read are kept for other reads.
     pub fills_cache: bool,
 }
 
 impl MergeLimits {
-    /// Of the budget, a tenth each goes to chunks loaded early, to the spent ones of two batches,
-    /// and to the pieces being written.
+    /// Of the budget, a sixteenth each goes to chunks loaded early and to the spent ones of two
+    /// batches, and an eighth to the pieces of a batch.
     pub fn within(memory_budget: u64, chunk: ChunkLimits, files_are_mapped: bool) -> Self {
-        let slack_bytes = memory_budget / 10;
-        let at_once = slack_bytes.div_ceil(chunk.bytes) as usize;
-        // Only a piece that a thread is working on takes memory.
-        let threads = rayon::current_num_threads();
-        let batch = if threads <= at_once { 3 * threads } else { at_once };
-        Self { chunk, slack_bytes, batch, files_are_mapped, fills_cache: false }
+        Self {
+            chunk,
+            slack_bytes: memory_budget / 16,
+            batch: 2 * rayon::current_num_threads(),
+            batch_bytes: memory_budget / 8,
+            files_are_mapped,
+            fills_cache: false,
+        }
     }
 }
 
@@ -119,7 +123,7 @@ impl<'a> Merge<'a> {
     /// The next few pieces in order of key; none at the end.
     pub fn next_pieces(&mut self) -> Result<Vec<Piece>> {
         self.release_spent_sources()?;
-        while self.ready.len() < self.limits.batch {
+        while !self.is_batch_full() {
             if self.spent_bytes() > self.limits.slack_bytes {
                 if !self.ready.is_empty() {
                     break;
@@ -143,6 +147,12 @@ impl<'a> Merge<'a> {
             }
         }
         Ok(std::mem::take(&mut self.ready))
+    }
+
+    fn is_batch_full(&self) -> bool {
+        let bytes = self.ready.iter().map(|piece| piece.memory_bytes);
+        let (total, largest) = (bytes.clone().sum::<u64>(), bytes.max().unwrap_or(0));
+        self.ready.len() >= self.limits.batch || total + largest > self.limits.batch_bytes
     }
 
     /// A key by which the cursors together pass few enough rows to order within the cache.
@@ -213,6 +223,9 @@ impl<'a> Merge<'a> {
         };
         let columns = self.fields.par_iter().map(|field| match self.limits.fills_cache {
             _ if !chunk.has(field) => field.absent_column(1),
+            _ if field.id() == TIMESTAMP_FIELD && chunk.is_one_write() => {
+                Ok(timestamp_column(same_timestamp(chunk.times.first, 1)))
+            }
             true => chunk.column(field),
             false => chunk.column_once(field),
         });
@@ -240,8 +253,8 @@ impl<'a> Merge<'a> {
             if rows == self.picks.len() && !all {
                 break;
             }
-            let rest = self.picks.split_off(rows);
-            let picks = std::mem::replace(&mut self.picks, rest);
+            let picks = self.picks[..rows].to_vec();
+            self.picks.drain(..rows);
             self.ready.push(Piece::picked(sources.clone(), picks, bytes));
         }
     }
