@@ -206,7 +206,11 @@ fn builders_print_what_they_mean() {
         (field("label").ne("\" or \\"), r#"label != "\" or \\""#, &[0, 1, 2]),
         (field("label").starts_with("a%"), r#"label like "a\\%%""#, &[0]),
         (field("f").eq(0.1_f32), "f == 0.10000000149011612", &[0]),
-        (field("t").eq(Value::Timestamptz(i64::MAX)), "t == ISO '9223372036854775807'", &[2]),
+        (
+            field("t").eq(Value::Timestamptz(i64::MAX)),
+            "t == ISO '+294247-01-10T04:00:54.775807Z'",
+            &[2],
+        ),
         (field("doc").key("a").exists(), r#"exists doc["a"]"#, &[0, 1]),
         (field("nums").index(2).is_not_null(), "nums[2] is not null", &[2]),
         (field("tags").contains("y"), r#"array_contains(tags, "y")"#, &[1]),
