@@ -100,7 +100,8 @@ class Ebbstore:
             expect("ebbstore", "the count", counted, work.filtered_count())
             if nearest:
                 expect("ebbstore", "the nearest", nearest, work.nearest())
-        return figures | reads
+        figures.update(reads)
+        return figures
 
 
 def duckdb_peer(work: Workload, out: Path, check: bool) -> Figures:
