@@ -106,8 +106,7 @@ fn stats_logs(criterion: &mut Criterion) {
     group.bench_function("encode", |bencher| bencher.iter(encode));
     group.bench_function("decode", |bencher| bencher.iter(decode));
     group.bench_function("probe", |bencher| {
-        bencher
-            .iter(|| (0..ROWS as i64).filter(|key| stats.may_contain(&key.to_le_bytes())).count());
+        bencher.iter(|| (0..ROWS as i64).filter(|key| stats.may_contain(*key)).count());
     });
 }
 

@@ -32,7 +32,7 @@ pub enum ErrorKind {
     HistoryGone,
     /// The read's consistency level was not reached in time. Retry, or ask for less.
     TimedOut,
-    /// The caller cancelled the work. Nothing changed.
+    /// The caller cancelled the work. What it had already committed stays.
     Cancelled,
     /// An earlier write failed part-way, or another writer took over. Reopen the collection.
     MustReopen,
@@ -86,8 +86,7 @@ impl Error {
     }
 
     /// The cause, without the file and offset.
-    #[cfg(feature = "cli")]
-    pub(crate) fn message(&self) -> &str {
+    pub fn message(&self) -> &str {
         &self.0.message
     }
 
@@ -104,7 +103,8 @@ impl Error {
     }
 
     /// Names the file, unless a deeper layer already did.
-    pub(crate) fn in_file(mut self, file: impl fmt::Display) -> Self {
+    #[must_use]
+    pub fn in_file(mut self, file: impl fmt::Display) -> Self {
         Arc::make_mut(&mut self.0).file.get_or_insert_with(|| file.to_string());
         self
     }

@@ -4,7 +4,7 @@
 //! through a [`Snapshot`]. Its files are Milvus binlogs, and [`binlog`], [`segment`] and
 //! [`compaction`] work on their own for an engine that keeps its own catalogue.
 //!
-//! The API is blocking, and every handle is `Send` and `Sync`.
+//! The API is blocking. Collections, snapshots, queries and executors are `Send` and `Sync`.
 
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -25,6 +25,7 @@ mod filter;
 pub mod formats;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod kernels;
 mod manifest;
 pub mod milvus;
 mod parallel;

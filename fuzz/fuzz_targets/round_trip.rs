@@ -46,8 +46,8 @@ fn round_trip(input: &mut Unstructured<'_>) -> Result<()> {
         let stats = KeyStats::build(field.id(), &whole).unwrap().to_json();
         let stats = KeyStats::decode(stats.as_bytes()).unwrap();
         assert!((0..whole.len()).all(|row| match whole.as_string_opt::<i32>() {
-            Some(keys) => stats.may_contain(keys.value(row).as_bytes()),
-            None => stats.may_contain(&whole.as_primitive::<Int64Type>().value(row).to_le_bytes()),
+            Some(keys) => stats.may_contain(keys.value(row)),
+            None => stats.may_contain(whole.as_primitive::<Int64Type>().value(row)),
         }));
     }
     Ok(())

@@ -24,7 +24,7 @@ fn read(input: &[u8]) -> Result<()> {
     assert!(stats.key_range().is_none_or(|(low, high)| low <= high));
     let again = KeyStats::decode(stats.to_json().as_bytes()).unwrap();
     assert_eq!(again, stats);
-    for key in input.chunks(8).take(4) {
+    for key in input.as_chunks().0.iter().copied().map(i64::from_le_bytes).take(4) {
         assert_eq!(again.may_contain(key), stats.may_contain(key));
     }
     Ok(())

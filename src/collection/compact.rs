@@ -26,7 +26,7 @@ pub struct Compaction<'a> {
 }
 
 /// What a run of compactions did.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Summary {
     /// The plans committed.

@@ -142,7 +142,7 @@ impl Collection {
     }
 
     /// Writes rows to the default partition, all or none, and returns their timestamp.
-    /// See [`Write::insert`].
+    /// [`Write::insert`] has the details, and also returns any generated keys.
     pub fn insert(&self, rows: &RecordBatch) -> Result<Timestamp> {
         Ok(self.write().insert(rows)?.timestamp())
     }

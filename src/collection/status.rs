@@ -90,7 +90,7 @@ pub struct SegmentStatus {
 }
 
 /// Why a segment is, or will be, compacted.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Due {
     /// The reason.

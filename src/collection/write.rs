@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use arrow::array::{Array, RecordBatch};
-use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::compute::concat_batches;
 
 use super::Collection;
 use super::writer::{Load, Request, Writer};
@@ -11,11 +11,9 @@ use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::manifest::DEFAULT_PARTITION;
 use crate::parallel;
-use crate::schema::Schema;
 use crate::segment::columns::column_bytes;
-use crate::segment::{Keys, same_timestamp};
+use crate::segment::{keep_last_of_each_key, same_timestamp};
 use crate::time::Timestamp;
-use crate::visibility::Mask;
 use crate::wal::Entry;
 
 /// A write about to be made. Each is all or nothing, and has one timestamp.
@@ -199,15 +197,4 @@ impl<'a> Write<'a> {
 enum Start<'a> {
     Fresh(&'a Writer),
     Replayed(Written),
-}
-
-fn keep_last_of_each_key(schema: &Schema, rows: RecordBatch) -> Result<RecordBatch> {
-    let keys = Keys::new(rows.column(schema.key_position()))?;
-    if keys.is_sorted() && keys.repeats().is_empty() {
-        return Ok(rows);
-    }
-    let order = keys.sort_order();
-    let overwritten = keys.take(order.iter().copied()).repeats().into_iter().map(|at| order[at]);
-    let kept = Mask::All.without(rows.num_rows(), overwritten).into_bits(rows.num_rows());
-    Ok(filter_record_batch(&rows, &kept.into())?)
 }

@@ -115,7 +115,9 @@ impl Listing {
         // An object store takes this many in one request.
         let at_once = if storage.is_object_store() { 1000 } else { 1 };
         let freed = self.total();
-        let paths: Vec<_> = self.0.into_iter().map(|(path, _)| path).collect();
+        let mut paths: Vec<_> = self.0.into_iter().map(|(path, _)| path).collect();
+        // By name, so that removals at the same time do not all wait for one folder's lock.
+        paths.sort_by(|a, b| a.rsplit('/').next().cmp(&b.rsplit('/').next()));
         parallel::try_on_disk(&paths.chunks(at_once).collect::<Vec<_>>(), |some| {
             storage.remove_all(some)
         })?;

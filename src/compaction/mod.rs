@@ -10,7 +10,7 @@
 //! use ebbstore::segment::{SegmentAddress, SegmentWriter};
 //! use ebbstore::storage::LocalStorage;
 //! use ebbstore::{DataType, Field, Schema, Snapshot, Timestamp};
-//! # use ebbstore::arrow::{array as arrow_array, datatypes as arrow_schema};
+//! use ebbstore::arrow::{array as arrow_array, datatypes as arrow_schema}; // for `record_batch!`
 //!
 //! # let folder = tempfile::tempdir()?;
 //! let storage = Arc::new(LocalStorage::new(folder.path()));

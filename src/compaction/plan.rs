@@ -156,7 +156,8 @@ impl Plan {
         self.reason
     }
 
-    /// The segments that it replaces, removes or amends.
+    /// The segments that it replaces, removes or amends. A sort or mix also reads the L0 segments
+    /// that it was planned with, so keep their files until it ends.
     pub fn inputs(&self) -> impl Iterator<Item = &SegmentInfo> {
         let applied = self.level_zero.iter().filter(|_| self.kind == Kind::L0);
         applied.chain(&self.inputs).map(AsRef::as_ref)

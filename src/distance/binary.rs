@@ -22,8 +22,8 @@ impl Queries {
         if column.value_length() as usize != self.width {
             return None;
         }
-        // Dispatching brings in the processor's own bit count.
-        pulp::Arch::new().dispatch(
+        // This brings in the processor's own bit count.
+        crate::kernels::vectorized(
             #[inline(always)]
             || {
                 for row in scan.rows.set_indices() {

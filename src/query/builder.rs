@@ -61,7 +61,8 @@ impl Query {
         Self { partitions: Some(names.into_iter().map(Into::into).collect()), ..self }
     }
 
-    /// Reads only the segments with these [ids](super::SegmentView::id).
+    /// Reads only the segments with these [ids](super::SegmentView::id). An id that the snapshot
+    /// lacks, say from before a compaction, is [`NotFound`](crate::ErrorKind::NotFound).
     pub fn segments(self, ids: impl IntoIterator<Item = i64>) -> Self {
         let mut ids: Vec<_> = ids.into_iter().collect();
         ids.sort_unstable();
@@ -84,12 +85,12 @@ impl Query {
         self.filter(after).in_key_order()
     }
 
-    /// Skips this many rows of a scan or count.
+    /// Skips this many rows of a scan or count, or of each result of a search.
     pub fn offset(self, offset: u64) -> Self {
         Self { offset, ..self }
     }
 
-    /// Ends a scan or count after this many rows.
+    /// Ends a scan, a count, or each result of a search after this many rows.
     pub fn limit(self, limit: u64) -> Self {
         Self { limit, ..self }
     }
@@ -145,7 +146,12 @@ impl Query {
     /// distances in order of key. The last column is `distance`, or `_distance` if a field has
     /// that name.
     pub fn search(&self, search: &Search) -> Result<Vec<RecordBatch>> {
-        search.run(&self.selector()?, &self.projection()?)
+        let page = |nearest: &RecordBatch| {
+            let rows = nearest.num_rows() as u64;
+            let start = self.offset.min(rows);
+            nearest.slice(start as usize, self.limit.min(rows - start) as usize)
+        };
+        Ok(search.run(&self.selector()?, &self.projection()?)?.iter().map(page).collect())
     }
 
     fn selector(&self) -> Result<Selector> {

@@ -10,8 +10,7 @@ use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
 use crate::schema::{Field, Schema};
-use crate::segment::Chunk;
-use crate::segment::columns::gather;
+use crate::segment::{Chunk, Pick, gather};
 use crate::visibility::Rows;
 
 #[derive(Clone)]
@@ -89,9 +88,9 @@ impl Projection {
             order.chunk_by(|&a, &b| std::ptr::eq(rows[a].0, rows[b].0)).collect();
         // Addresses differ from run to run, and the order of I/O must not.
         groups.sort_unstable_by_key(|members| members[0]);
-        let mut picks = vec![(0, 0); rows.len()];
+        let mut picks = vec![Pick::default(); rows.len()];
         for (group, members) in groups.iter().enumerate() {
-            members.iter().enumerate().for_each(|(row, &at)| picks[at] = (group, row));
+            members.iter().enumerate().for_each(|(row, &at)| picks[at] = Pick::new(group, row));
         }
         let column = |field: &Field| {
             let part = |members: &&[usize]| {
@@ -99,7 +98,7 @@ impl Projection {
                 if !chunk.has(field) {
                     return field.absent_column(members.len());
                 }
-                let picks: Vec<_> = members.iter().map(|&at| (0, rows[at].1)).collect();
+                let picks: Vec<_> = members.iter().map(|&at| Pick::new(0, rows[at].1)).collect();
                 gather(&[&chunk.column(field)?], &picks)
             };
             let parts = groups.iter().map(part).collect::<Result<Vec<_>>>()?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::BooleanBufferBuilder;
 
 use super::{Part, Snapshot, View};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::filter::{Filter, Predicate};
 use crate::schema::Value;
 use crate::segment::keys::{is_above, is_below};
@@ -53,6 +53,10 @@ impl Selector {
     }
 
     pub fn within(self, partitions: Option<&[String]>, segments: Option<&[i64]>) -> Result<Self> {
+        if let Some(id) = segments.into_iter().flatten().find(|&&id| !self.view.has_segment(id)) {
+            let message = format!("the snapshot has no segment {id}");
+            return Err(Error::new(ErrorKind::NotFound, message));
+        }
         let ids =
             |names: &[String]| names.iter().map(|n| self.view.catalog().partition_id(n)).collect();
         Ok(Self {

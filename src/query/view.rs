@@ -141,6 +141,10 @@ impl View {
         sealed.cloned().map(Part::Sealed).chain(growing).collect()
     }
 
+    pub fn has_segment(&self, id: i64) -> bool {
+        self.version.find(id).is_some() || self.growing_parts().any(|part| part.id() == id)
+    }
+
     fn growing_parts(&self) -> impl Iterator<Item = Part> {
         let growing = self.growing.iter().flat_map(|growing| &growing.segments);
         growing.map(|(&partition, rows)| Part::Growing { partition, rows: rows.clone() })

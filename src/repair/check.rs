@@ -114,7 +114,7 @@ impl Checker {
             let [low, high] = [&chunk.keys.min, &chunk.keys.max].map(|key| key.as_ref().to_value());
             ensure(stats.key_range() == Some((&low, &high)), "the range of the keys")?;
             let mut keys = keys.iter().flat_map(Keys::iter);
-            match keys.find(|key| !key.with_bytes(|bytes| stats.may_contain(bytes))) {
+            match keys.find(|key| !key.with_bytes(|bytes| stats.may_contain_bytes(bytes))) {
                 Some(key) => {
                     Err(Error::corrupt(format!("the bloom filter lacks key {}", key.to_value())))
                 }

@@ -1,13 +1,14 @@
 //! What a column's file holds, in brief, so that readers can skip it.
 
 use arrow::array::{Array, AsArray};
-use arrow::compute::{max, max_string, min, min_string};
+use arrow::compute::{max, min};
 use arrow::datatypes::{
     ArrowNumericType, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type,
     TimestampMicrosecondType,
 };
 
 use super::{DataType, Value};
+use crate::kernels::{extremes, text_extremes};
 
 /// String bounds are cut to this many bytes, to keep the manifest small.
 const STRING_BOUND_BYTES: usize = 32;
@@ -25,14 +26,14 @@ impl Bounds {
     /// The bounds of a column, which has the Arrow form of `data_type`.
     pub fn of(column: &dyn Array, data_type: &DataType) -> Self {
         let range = match data_type {
-            DataType::Int8 => numeric_range::<Int8Type>(column, Value::from),
-            DataType::Int16 => numeric_range::<Int16Type>(column, Value::from),
-            DataType::Int32 => numeric_range::<Int32Type>(column, Value::from),
-            DataType::Int64 => numeric_range::<Int64Type>(column, Value::from),
+            DataType::Int8 => integer_range::<Int8Type>(column, Value::from),
+            DataType::Int16 => integer_range::<Int16Type>(column, Value::from),
+            DataType::Int32 => integer_range::<Int32Type>(column, Value::from),
+            DataType::Int64 => integer_range::<Int64Type>(column, Value::from),
             DataType::Float => numeric_range::<Float32Type>(column, Value::from),
             DataType::Double => numeric_range::<Float64Type>(column, Value::from),
             DataType::Timestamptz => {
-                numeric_range::<TimestampMicrosecondType>(column, Value::Timestamptz)
+                integer_range::<TimestampMicrosecondType>(column, Value::Timestamptz)
             }
             DataType::VarChar => string_range(column),
             _ => None,
@@ -49,9 +50,19 @@ fn numeric_range<T: ArrowNumericType>(
     Some((to_value(min(column)?), to_value(max(column)?)))
 }
 
+fn integer_range<T: ArrowNumericType<Native: Ord>>(
+    column: &dyn Array,
+    to_value: fn(T::Native) -> Value,
+) -> Option<(Value, Value)> {
+    if column.null_count() > 0 {
+        return numeric_range::<T>(column, to_value);
+    }
+    let (low, high) = extremes(column.as_primitive_opt::<T>()?.values())?;
+    Some((to_value(low), to_value(high)))
+}
+
 fn string_range(column: &dyn Array) -> Option<(Value, Value)> {
-    let column = column.as_string_opt::<i32>()?;
-    let (low, high) = (min_string(column)?, max_string(column)?);
+    let (low, high) = text_extremes(column.as_string_opt()?)?;
     let prefix = |text: &str| text[..text.floor_char_boundary(STRING_BOUND_BYTES)].to_owned();
     let mut ceiling = prefix(high);
     if ceiling.len() < high.len() {

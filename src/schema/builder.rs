@@ -22,6 +22,7 @@ pub struct SchemaBuilder {
     pub(crate) auto_id: bool,
     pub(super) shards: u32,
     pub(super) properties: Properties,
+    pub(super) was_given_zero_ttl: bool,
 }
 
 impl SchemaBuilder {
@@ -65,8 +66,10 @@ impl SchemaBuilder {
         self.property(properties::TTL_FIELD, name)
     }
 
-    /// Makes each row expire this long after it was written.
-    pub fn ttl(self, ttl: Duration) -> Self {
+    /// Makes each row expire this long after it was written. Zero is an error, because Milvus
+    /// takes it for "never"; [`without_expiry`](Self::without_expiry) says that.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.was_given_zero_ttl |= ttl.is_zero();
         self.seconds(properties::TTL_SECONDS, ttl)
     }
 
@@ -118,6 +121,9 @@ impl SchemaBuilder {
 
     /// Checks the schema and numbers the fields that have no id.
     pub fn build(self) -> Result<Schema> {
+        if self.was_given_zero_ttl {
+            return Err(Error::invalid("a TTL must be at least one second"));
+        }
         properties::timezone(&self.properties)?;
         self.build_stored()
     }

@@ -37,7 +37,8 @@ impl Schema {
         SchemaBuilder::from_json_value(&json)?.build()
     }
 
-    /// The schema as indented JSON, which [`from_json`](Self::from_json) reads back equal.
+    /// The schema as indented JSON, which [`from_json`](Self::from_json) reads back. It leaves
+    /// out what only a collection knows: the version, and the expiry rules that were replaced.
     pub fn to_json(&self) -> String {
         let is_key = |field: &Field| field.id == self.key().id;
         let fields = self.fields().iter().map(|field| field_to_json(field, is_key(field)));

@@ -72,6 +72,7 @@ impl Schema {
             auto_id: false,
             shards: 1,
             properties: Properties::new(),
+            was_given_zero_ttl: false,
         }
     }
 
@@ -84,6 +85,7 @@ impl Schema {
             auto_id: self.0.auto_id,
             shards: self.0.shards,
             properties: self.0.properties.clone(),
+            was_given_zero_ttl: false,
         }
     }
 

@@ -181,10 +181,17 @@ impl Chunk {
         self.memory_bytes.saturating_sub(free.map(|column| column.memory_bytes).sum())
     }
 
-    /// The heap of a merge's cursor over it: its keys once more, and a row number for each.
+    /// The heap of a merge's cursor over it: a position for each row, and unless it is sorted, its
+    /// keys once more with their order.
     pub fn cursor_bytes(&self) -> u64 {
+        let positions = (self.rows * size_of::<u32>()) as u64;
         let keys = self.as_sealed().and_then(|sealed| sealed.info.column(sealed.store.key.id()));
-        keys.map_or(0, |keys| keys.memory_bytes) + (self.rows * size_of::<u32>()) as u64
+        positions + keys.filter(|_| !self.is_sorted).map_or(0, |keys| keys.memory_bytes + positions)
+    }
+
+    /// Whether it is sealed, and keyed by this field.
+    pub(super) fn has_stored_key(&self, field: &Field) -> bool {
+        self.as_sealed().is_some_and(|sealed| sealed.store.key.id() == field.id())
     }
 
     pub fn key_index(&self) -> Result<Arc<KeyIndex>> {
@@ -227,7 +234,7 @@ impl Chunk {
             let heap_bytes = stats.heap_bytes();
             Ok((stats, heap_bytes))
         })?;
-        Ok(keys.any(|key| key.with_bytes(|bytes| bloom.may_contain(bytes))))
+        Ok(keys.any(|key| key.with_bytes(|bytes| bloom.may_contain_bytes(bytes))))
     }
 
     /// The deletes that its rows imply: each replaces any older row with its key.

@@ -1,4 +1,4 @@
-//! Measuring and gathering columns of any field type.
+//! Measuring columns of any field type, and making the two that every chunk has.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,8 +6,6 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{DataType as Arrow, Int64Type};
-
-use crate::error::Result;
 
 /// The bytes of a span of a column, validity aside. The cost does not depend on the span.
 pub(crate) fn span_bytes(column: &dyn Array, span: Range<usize>) -> usize {
@@ -52,12 +50,4 @@ pub(crate) fn row_id_column(segment: i64, first_row: u64, rows: usize) -> ArrayR
 
 pub(crate) fn timestamps_of(column: &dyn Array) -> ScalarBuffer<u64> {
     column.as_primitive::<Int64Type>().values().inner().clone().into()
-}
-
-/// The rows that `picks` name, each by column and row, from at least one column of one type.
-pub(crate) fn gather(columns: &[&dyn Array], picks: &[(usize, usize)]) -> Result<ArrayRef> {
-    match *picks {
-        [(column, row)] => Ok(columns[column].slice(row, 1)),
-        _ => Ok(arrow::compute::interleave(columns, picks)?),
-    }
 }

@@ -160,7 +160,7 @@ impl Chunk {
                 None => index.insert(self.key_index()?),
             };
             // Where one timestamp can stand for every row's, the column stays unread.
-            let varies = times.first <= self.times.last && self.times.first < self.times.last;
+            let varies = times.first <= self.times.last && !self.is_one_write();
             if varies && timestamps.is_none() {
                 timestamps = Some(self.timestamps()?);
             }

@@ -8,6 +8,7 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::Int64Type;
 
 use crate::error::{Error, Result};
+use crate::kernels::is_ascending;
 use crate::schema::Value;
 use crate::visibility::Mask;
 
@@ -174,7 +175,10 @@ impl Keys {
     }
 
     pub fn is_sorted(&self) -> bool {
-        with_native_keys!(self, |at| (0..self.len()).map(at).is_sorted())
+        match self {
+            Self::Int(keys) => is_ascending(keys),
+            Self::Text(keys) => (0..keys.len()).map(|at| keys.value(at)).is_sorted(),
+        }
     }
 
     /// The positions in order of key; equal keys keep their order.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow::buffer::ScalarBuffer;
-use arrow::compute::{FilterBuilder, concat};
+use arrow::compute::{FilterBuilder, concat, filter_record_batch};
 use rayon::prelude::*;
 
 use super::Chunk;
@@ -159,4 +159,16 @@ impl Columns {
 /// The timestamps of `rows` rows of one write.
 pub(crate) fn same_timestamp(timestamp: Timestamp, rows: usize) -> ScalarBuffer<u64> {
     vec![timestamp.raw(); rows].into()
+}
+
+/// The rows of one write, which conform to the schema, less each that a later one replaces.
+pub(crate) fn keep_last_of_each_key(schema: &Schema, rows: RecordBatch) -> Result<RecordBatch> {
+    let keys = Keys::new(rows.column(schema.key_position()))?;
+    if keys.is_sorted() && keys.repeats().is_empty() {
+        return Ok(rows);
+    }
+    let order = keys.sort_order();
+    let overwritten = keys.take(order.iter().copied()).repeats().into_iter().map(|at| order[at]);
+    let kept = Mask::All.without(rows.num_rows(), overwritten).into_bits(rows.num_rows());
+    Ok(filter_record_batch(&rows, &kept.into())?)
 }

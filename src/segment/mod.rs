@@ -8,6 +8,7 @@
 mod chunk;
 pub(crate) mod columns;
 mod deletes;
+mod gather;
 mod growing;
 pub(crate) mod info;
 mod join;
@@ -22,11 +23,12 @@ mod write;
 
 pub(crate) use chunk::Chunk;
 pub(crate) use deletes::{DeleteSet, DeleteSource};
+pub(crate) use gather::{Pick, gather};
 pub(crate) use growing::{ChunkList, Growing, drop_twins};
 pub(crate) use info::{ALL_PARTITIONS, ChunkInfo, ColumnInfo, DeltaInfo, FileInfo, Percentiles};
 pub use info::{Level, LogInfo, LogKind, SegmentInfo, State};
 pub(crate) use keys::{Key, KeyRange, KeyRef, Keys};
-pub(crate) use memory::{ChunkLimits, Columns, same_timestamp};
+pub(crate) use memory::{ChunkLimits, Columns, keep_last_of_each_key, same_timestamp};
 pub(crate) use merge::{Merge, MergeLimits, Piece, Selection};
 pub(crate) use percentiles::{compute_percentiles, percentile_field};
 pub(crate) use sealed::{Segment, check_fit};

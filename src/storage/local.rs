@@ -1,18 +1,18 @@
 //! Storage in a folder on local disk.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, IoSlice, Read, Seek, SeekFrom, Write};
 use std::path::{Component, Path, PathBuf};
 
 use bytes::Bytes;
 
-use super::layout::TEMPORARY_PREFIX;
+use super::layout::{TEMPORARY_PREFIX, WAL};
 use super::{Lock, LockMode, LogFile, Storage, map};
 use crate::error::{Error, Result};
 
 /// A folder on local disk.
 ///
-/// Finished files are memory-mapped. That assumes that no other program changes or truncates them
+/// Finished files are memory-mapped. That assumes that nothing else changes or truncates them
 /// while they are in use: doing so is undefined behaviour, usually a `SIGBUS`. Use
 /// [`without_mapping`](Self::without_mapping) where that cannot be assumed.
 #[derive(Clone, Debug)]
@@ -90,13 +90,13 @@ impl Storage for LocalStorage {
 
     fn map(&self, path: &str) -> Result<Option<Bytes>> {
         let map = || self.at(path, |file| map::map_finished_file(&File::open(file)?));
-        if self.maps { map() } else { Ok(None) }
+        if self.maps && !is_log(path) { map() } else { Ok(None) }
     }
 
     fn write(&self, path: &str, parts: &[Bytes]) -> Result<()> {
         self.at(path, |name| {
             let mut file = self.in_folder(name, || File::create_new(name))?;
-            parts.iter().try_for_each(|part| file.write_all(part))
+            write_parts(&mut file, parts)
         })
     }
 
@@ -173,11 +173,21 @@ impl Storage for LocalStorage {
     }
 
     fn open_log(&self, path: &str) -> Result<Box<dyn LogFile>> {
+        if !is_log(path) {
+            return Err(
+                Error::invalid("only a write-ahead log may change").in_file(self.describe(path))
+            );
+        }
         let mut options = OpenOptions::new();
         options.write(true).create(true).truncate(false);
         let file = self.at(path, |name| self.in_folder(name, || options.open(name)))?;
         Ok(Box::new(LocalLog { file, name: self.describe(path) }))
     }
+}
+
+/// Logs are the only files that can be changed, and the only ones never mapped.
+fn is_log(path: &str) -> bool {
+    Path::new(path).starts_with(WAL)
 }
 
 struct FileLock(File);
@@ -214,6 +224,22 @@ impl LogFile for LocalLog {
     fn sync(&mut self) -> Result<()> {
         self.named(self.file.sync_data())
     }
+}
+
+/// Writes all the parts, in one call where the system allows.
+fn write_parts(file: &mut File, parts: &[Bytes]) -> io::Result<()> {
+    let filled = parts.iter().filter(|part| !part.is_empty());
+    let mut slices: Vec<_> = filled.map(|part| IoSlice::new(part)).collect();
+    let mut rest = slices.as_mut_slice();
+    while !rest.is_empty() {
+        match file.write_vectored(rest) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(written) => IoSlice::advance_slices(&mut rest, written),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -34,10 +34,10 @@ pub(super) fn map_finished_file(file: &File) -> io::Result<Option<Bytes>> {
     if LIVE_MAPS.load(Relaxed) >= MAX_MAPS {
         return Ok(None);
     }
-    // SAFETY: the slice is sound while nobody changes or truncates the file. The engine maps only
-    // binlogs, which are created exclusively, written whole before anything reads them, and never
-    // opened for writing again; removing one leaves its pages to the map. The write-ahead log,
-    // which does change, is always read into memory. Changes from outside are ruled out by the
+    // SAFETY: the slice is sound while nobody changes or truncates the file. Files are created
+    // exclusively, and written once from start to end. `LocalStorage` opens only write-ahead logs for
+    // writing again, and never maps those. Removing a file leaves its pages to the map.
+    // Changes from outside are ruled out by the
     // contract of `LocalStorage`, and `without_mapping` serves those who cannot keep it. An object
     // store's local copies have no name by which to reach them.
     let map = unsafe { Mmap::map(file)? };

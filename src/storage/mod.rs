@@ -94,6 +94,7 @@ pub trait Storage: Debug + Send + Sync {
     }
 
     /// Opens a write-ahead log file, the one kind that changes, creating it if need be.
+    /// A storage that takes writes needs this, unless it [is an object store](Self::is_object_store).
     fn open_log(&self, path: &str) -> Result<Box<dyn LogFile>> {
         Err(Error::unsupported("this storage cannot append").in_file(self.describe(path)))
     }

@@ -91,8 +91,7 @@ pub(crate) struct TimeRange {
 impl TimeRange {
     /// The range of raw timestamps, of which there is at least one.
     pub fn of(timestamps: &[u64]) -> Self {
-        let widen = |(first, last): (u64, u64), &ts: &u64| (first.min(ts), last.max(ts));
-        let (first, last) = timestamps.iter().fold((u64::MAX, 0), widen);
+        let (first, last) = crate::kernels::extremes(timestamps).unwrap_or((u64::MAX, 0));
         Self { first: Timestamp(first), last: Timestamp(last) }
     }
 

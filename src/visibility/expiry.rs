@@ -119,7 +119,7 @@ impl<'a> ExpiryCheck<'a> {
                     1 => Mask::uniform(nulls.is_null(span.start)),
                     length => Mask::Bits(!&nulls.inner().slice(span.start, length)),
                 });
-                Mask::collect(values.len(), |row| !has_passed(values[row], now)).or(nulls)
+                Mask::of_values(values, |expiry| !has_passed(expiry, now)).or(nulls)
             }
         };
         Ok(match self.written_before {
@@ -136,7 +136,5 @@ pub(super) fn by_timestamp(
     span: &Range<usize>,
     test: impl Fn(Timestamp) -> bool,
 ) -> Result<Mask> {
-    let timestamps = rows.timestamps()?;
-    let timestamps = &timestamps[span.clone()];
-    Ok(Mask::collect(timestamps.len(), |row| test(Timestamp(timestamps[row]))))
+    Ok(Mask::of_values(&rows.timestamps()?[span.clone()], |raw| test(Timestamp(raw))))
 }

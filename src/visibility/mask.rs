@@ -22,6 +22,15 @@ impl Mask {
         }
     }
 
+    /// The rows whose value passes a test.
+    #[inline]
+    pub fn of_values<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> Self {
+        match *values {
+            [value] => Self::uniform(test(value)),
+            _ => Self::Bits(crate::kernels::pack(values, test)),
+        }
+    }
+
     pub fn uniform(all: bool) -> Self {
         if all { Self::All } else { Self::None }
     }

@@ -14,7 +14,9 @@ const HISTORIES: [History; 3] =
     [History { writer: 0 }, History { writer: 1 }, History { writer: 2 }];
 
 const fn is_send_and_sync<T: Send + Sync>() {}
-const _: [(); 5] = [
+const _: [(); 7] = [
+    is_send_and_sync::<ebbstore::compaction::Executor>(),
+    is_send_and_sync::<ebbstore::segment::SegmentWriter>(),
     is_send_and_sync::<Collection>(),
     is_send_and_sync::<Snapshot>(),
     is_send_and_sync::<Query>(),

@@ -137,3 +137,9 @@ fn each_fault_in_the_ttl_properties_has_its_own_message() {
     let aliased = fields().property("ttl_field", "ttl").build().unwrap();
     assert_eq!(aliased, with_ttl_field().build().unwrap());
 }
+
+#[test]
+fn a_ttl_of_zero_is_refused_rather_than_taken_for_never() {
+    let refusal = crate::support::fields().ttl(span(0)).build().unwrap_err();
+    assert_eq!(refusal.kind(), ebbstore::ErrorKind::InvalidInput);
+}

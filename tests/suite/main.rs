@@ -10,6 +10,7 @@ mod damage;
 mod expiry;
 mod format_v1;
 mod history;
+mod hosted;
 mod log;
 mod maintenance;
 #[cfg(feature = "cli")]

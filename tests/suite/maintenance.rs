@@ -51,7 +51,7 @@ fn the_purge_deadline_erases_nineteen_of_a_hundred_a_day_after_they_expire() {
     fixture.advance(2 * HOUR);
     assert_eq!(fixture.maintain().unwrap().plans, 0);
     assert_ne!(files_with_marker(&fixture), [""; 0]);
-    let due = fixture.status().unwrap().segments[0].due.unwrap();
+    let due = fixture.status().unwrap().segments[0].due.clone().unwrap();
     assert_eq!(
         (due.reason, due.at_micros),
         (Reason::PurgeDeadline, Some(START + HOUR + DAY * 9 / 10))
@@ -219,7 +219,7 @@ fn status_accounts_for_every_row_and_byte() {
     );
     assert_eq!(total.stored().bytes, fixture.segments()[0].stored_bytes());
     assert_eq!(status.expiring.iter().map(|e| e.rows).collect::<Vec<_>>(), [0, 0, 10, 10, 10, 10]);
-    let due = status.segments[0].due.unwrap();
+    let due = status.segments[0].due.clone().unwrap();
     assert_eq!((due.reason, due.at_micros), (Reason::ExpiredShare, Some(START + 3 * HOUR)));
     assert_eq!(status.unflushed_deletes, 4);
 }

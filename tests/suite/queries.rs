@@ -230,3 +230,25 @@ fn a_host_gets_stable_ids_bitmaps_and_rows_by_offset() {
     assert_eq!(ids_of(&growing.take(&[21, 1, 0], &["id"]).unwrap()), [29, 3, 9]);
     assert_eq!(growing.take(&[22], &["id"]).unwrap_err().kind(), ErrorKind::InvalidInput);
 }
+
+#[test]
+fn offset_and_limit_page_through_the_nearest_rows() {
+    let fixture = Fixture::new(with_vector());
+    fixture.insert(&at_points(&rows(0..9, ""), |id| id as f32)).unwrap();
+    let page = |offset, limit| {
+        let query = fixture.snapshot().unwrap().query().offset(offset).limit(limit);
+        ids_of(&query.search(&Search::near([0.0, 1.0]).top(5)).unwrap()[0])
+    };
+    assert_eq!([page(0, 2), page(3, 9), page(u64::MAX, 1)], [vec![0, 1], vec![3, 4], vec![]]);
+}
+
+#[test]
+fn a_segment_id_from_before_a_compaction_is_not_found() {
+    let fixture = Fixture::new(fields());
+    fixture.seal(&rows(0..3, ""));
+    let id = fixture.segments()[0].id();
+    let count = || fixture.snapshot().unwrap().query().segments([id]).count();
+    assert_eq!(count().unwrap(), 3);
+    fixture.compaction().force().run().unwrap();
+    assert_eq!(count().unwrap_err().kind(), ErrorKind::NotFound);
+}

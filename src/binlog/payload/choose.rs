@@ -7,11 +7,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::encoding::dictionary::Dictionary;
 use super::encoding::{Word, bit_pack, delta, hybrid};
-use super::stored::{
-    Physical, SHORT_CELL_BYTES, StoredColumn, Values, append_cell, cell_bytes, typed,
-};
+use super::stored::{Physical, StoredColumn, Values, cell_bytes, typed};
 use super::{Encoding, compression};
 use crate::error::Result;
+use crate::kernels::{SHORT_CELL_BYTES, append_cell};
 
 /// A sample is this many evenly spaced runs, so that it shows what neighbours have in common.
 const SAMPLE_RUNS: usize = 4;

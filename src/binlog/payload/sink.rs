@@ -5,10 +5,11 @@ use arrow::buffer::{Buffer, MutableBuffer, OffsetBuffer};
 
 use super::Encoding;
 use super::encoding::{Word, delta, hybrid};
-use super::stored::{SHORT_CELL_BYTES, Values, append_cell};
+use super::stored::Values;
 use crate::binlog::cursor::Cursor;
 use crate::binlog::limits::Budget;
 use crate::error::Result;
+use crate::kernels::{SHORT_CELL_BYTES, append_cell};
 
 /// The values decoded so far. Rows are paid for in advance; sinks pay for any bytes beyond that.
 pub(super) trait Sink: Sized {

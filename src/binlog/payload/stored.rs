@@ -111,20 +111,3 @@ pub(in crate::binlog) fn typed<T: ArrowNativeType>(bytes: &Buffer) -> ScalarBuff
     let buffer = if aligned { bytes.clone() } else { Buffer::from(bytes.as_slice()) };
     ScalarBuffer::new(buffer, 0, bytes.len() / size_of::<T>())
 }
-
-/// Cells up to this long are copied as a block of this size.
-pub(super) const SHORT_CELL_BYTES: usize = 32;
-
-/// Appends the first `length` bytes of `source`. Copying a fixed block and cutting it back takes two
-/// instructions, where a copy of any length is a call; it needs that much spare capacity to pay.
-#[inline]
-pub(super) fn append_cell(out: &mut Vec<u8>, source: &[u8], length: usize) {
-    match source.first_chunk::<SHORT_CELL_BYTES>() {
-        Some(block) if length <= SHORT_CELL_BYTES => {
-            let end = out.len() + length;
-            out.extend_from_slice(block);
-            out.truncate(end);
-        }
-        _ => out.extend_from_slice(&source[..length]),
-    }
-}

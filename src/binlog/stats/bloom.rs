@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::binlog::limits::MAX_BLOOM_HASHES;
 use crate::error::{Error, Result};
+use crate::kernels::vectorized;
 
 const UNSUPPORTED: i64 = 1;
 const ALWAYS_TRUE: i64 = 2;
@@ -41,12 +42,20 @@ impl Bloom {
         // With a run's hashes known in advance, the processor fetches their blocks in parallel.
         let (mut hashes, mut run) = (keys.map(|key| xxh3_64(key.as_ref())), Vec::new());
         for _ in 0..count.div_ceil(RUN) {
+            run.clear();
             run.extend(hashes.by_ref().take(RUN));
-            for hash in run.drain(..) {
-                let (block, bits) = blocked_probes(hash, block_count, HASHES);
-                let Block(block) = &mut blocks[block];
-                bits.for_each(|bit| block[bit / 64] |= 1 << (bit % 64));
-            }
+            vectorized(
+                #[inline(always)]
+                || {
+                    for &hash in &run {
+                        let (block, bits) = blocked_probes(hash, block_count, HASHES);
+                        let Block(block) = &mut blocks[block];
+                        for bit in bits {
+                            block[bit / 64] |= 1 << (bit % 64);
+                        }
+                    }
+                },
+            );
         }
         Self::Blocked { hashes: HASHES, blocks }
     }

@@ -3,7 +3,6 @@
 mod bloom;
 
 use arrow::array::{Array, AsArray};
-use arrow::compute::{max, max_string, min, min_string};
 use arrow::datatypes::Int64Type;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -12,6 +11,7 @@ use self::bloom::Bloom;
 use super::delta::key_type;
 use super::envelope::Encoded;
 use crate::error::{Error, Result};
+use crate::kernels::{extremes, text_extremes};
 use crate::schema::{DataType, FieldId, Value};
 
 /// A stats log, which tells without reading a segment that it lacks a key.
@@ -24,7 +24,7 @@ use crate::schema::{DataType, FieldId, Value};
 /// let file = KeyStats::build(100, &Int64Array::from(vec![7, 3, 5]))?.to_json();
 /// let stats = KeyStats::decode(file.as_bytes())?;
 /// assert_eq!(stats.key_range(), Some((&Value::Int(3), &Value::Int(7))));
-/// assert!(stats.may_contain(&5_i64.to_le_bytes()));
+/// assert!(stats.may_contain(5));
 /// # Ok::<(), ebbstore::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq)]
@@ -67,13 +67,13 @@ impl KeyStats {
         let key_type = key_type(keys)?;
         let batch = match keys.as_string_opt::<i32>() {
             Some(keys) => Batch {
-                range: min_string(keys).map(Value::from).zip(max_string(keys).map(Value::from)),
+                range: text_extremes(keys).map(|(low, high)| (low.into(), high.into())),
                 filter: Bloom::of(keys.len(), keys.iter().flatten()),
             },
             None => {
                 let keys = keys.as_primitive::<Int64Type>();
                 Batch {
-                    range: min(keys).map(Value::Int).zip(max(keys).map(Value::Int)),
+                    range: extremes(keys.values()).map(|(low, high)| (low.into(), high.into())),
                     filter: Bloom::of(
                         keys.len(),
                         keys.values().iter().map(|key| key.to_le_bytes()),
@@ -159,15 +159,22 @@ impl KeyStats {
         self.batches.iter().map(|batch| batch.filter.kind().1)
     }
 
-    /// Whether the filter passes a key: the 8 little-endian bytes of an Int64, or the UTF-8 of a
-    /// VarChar. `false` is certain. The key range is not consulted.
+    /// Whether the filter passes a key. `false` is certain. The key range is not consulted.
+    pub fn may_contain(&self, key: impl Into<Value>) -> bool {
+        match key.into() {
+            Value::Int(key) => self.may_contain_bytes(&key.to_le_bytes()),
+            Value::String(key) => self.may_contain_bytes(key.as_bytes()),
+            _ => false,
+        }
+    }
+
     #[inline]
-    pub fn may_contain(&self, key_bytes: &[u8]) -> bool {
+    pub(crate) fn may_contain_bytes(&self, key_bytes: &[u8]) -> bool {
         self.batches.iter().any(|batch| batch.filter.may_contain(key_bytes))
     }
 
     /// The memory that the filters take.
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.batches.iter().map(|batch| size_of::<Batch>() + batch.filter.heap_bytes()).sum()
     }
 }

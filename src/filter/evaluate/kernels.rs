@@ -4,7 +4,7 @@
 //! one type; these do neither.
 
 use arrow::array::{Array, AsArray, BooleanArray, ListArray, StringArray};
-use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{
     DataType, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type,
     TimestampMicrosecondType,
@@ -14,6 +14,7 @@ use super::values::{Values, floats, ints, is_integer};
 use crate::filter::datum::{Datum, Set};
 use crate::filter::operator::Comparison;
 use crate::filter::plan::Test;
+use crate::kernels::pack;
 
 /// Up to this many integers, a vector pass for each is quicker than a search for each row.
 const SHORT_LIST: usize = 12;
@@ -161,35 +162,4 @@ fn map_flags(column: &dyn Array, test: impl Fn(&Datum<'_>) -> bool) -> Option<Bo
 
 fn each_text(texts: &StringArray, test: impl Fn(&str) -> bool) -> BooleanBuffer {
     BooleanBuffer::collect_bool(texts.len(), |row| test(texts.value(row)))
-}
-
-/// A bit for each value, compiled for the widest vector instructions that the processor has.
-fn pack<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> BooleanBuffer {
-    let (groups, rest) = values.as_chunks::<64>();
-    let mut words = vec![0; groups.len() + 1];
-    pulp::Arch::new().dispatch(
-        #[inline(always)]
-        || {
-            for (word, group) in words.iter_mut().zip(groups) {
-                *word = pack_word(group, &test);
-            }
-        },
-    );
-    words[groups.len()] = pack_word(rest, &test);
-    BooleanBuffer::new(Buffer::from_vec(words), 0, values.len())
-}
-
-/// Tests up to 64 values into a byte each, which vectorises, then gathers the bytes' low bits.
-#[inline(always)]
-fn pack_word<T: Copy>(values: &[T], test: &impl Fn(T) -> bool) -> u64 {
-    const GATHER: u64 = 0x0102_0408_1020_4080;
-    let mut answers = [0; 64];
-    for (answer, value) in answers.iter_mut().zip(values) {
-        *answer = u8::from(test(*value));
-    }
-    let mut word = [0; 8];
-    for (byte, eight) in word.iter_mut().zip(answers.as_chunks::<8>().0) {
-        *byte = (u64::from_le_bytes(*eight).wrapping_mul(GATHER) >> 56) as u8;
-    }
-    u64::from_ne_bytes(word)
 }

@@ -90,7 +90,7 @@ fn limits_are_refused_briefly() {
         (many("+"), "64 levels"),
         (many("id + ") + "1 > 0", "64 levels"),
         (format!("doc{} > 0", many("[0]")), "64 levels"),
-        (many("a") + " > 0", "at most 255"),
+        (many("a") + " > 0", "at most 1024"),
         (" ".repeat((16 << 20) + 1), "longer than"),
         (format!("id in [{}]", "1,".repeat(1_000_000)), "2000000 tokens"),
     ] {

@@ -1,35 +1,51 @@
 //! A position in one input of a merge, and the ordering of rows from many.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::piece::Pick;
-use crate::segment::keys::{KeyRef, Keys, partition_point};
+use arrow::buffer::BooleanBuffer;
+
+use crate::segment::Pick;
+use crate::segment::chunk::KeyIndex;
+use crate::segment::keys::{KeyRef, Keys, gallop};
 
 /// The selected rows of one chunk, in order of key, that have not been merged yet.
 pub(super) struct Cursor {
     /// A position in the merge's sources.
     pub source: usize,
-    keys: Keys,
-    rows: Vec<u32>,
+    index: Arc<KeyIndex>,
+    /// Those of the selected rows, in the index.
+    positions: Vec<u32>,
     next: usize,
 }
 
 impl Cursor {
-    pub fn new(keys: Keys, rows: Vec<u32>) -> Self {
-        Self { source: 0, keys, rows, next: 0 }
+    pub fn new(index: Arc<KeyIndex>, selected: &BooleanBuffer) -> Self {
+        let mut positions = Vec::with_capacity(selected.count_set_bits());
+        match index.order() {
+            None => selected.set_indices_u32().for_each(|row| positions.push(row)),
+            Some(order) => positions.extend(
+                (0..order.len() as u32).filter(|&at| selected.value(index.row(at as usize))),
+            ),
+        }
+        Self { source: 0, index, positions, next: 0 }
     }
 
     pub fn is_done(&self) -> bool {
-        self.next == self.rows.len()
+        self.next == self.positions.len()
+    }
+
+    fn key(&self, at: usize) -> KeyRef<'_> {
+        self.index.sorted.get(self.positions[at] as usize)
     }
 
     /// The key that lies `step` rows on, or the last one.
     pub fn key_ahead(&self, step: usize) -> KeyRef<'_> {
-        self.keys.get((self.next + step).min(self.rows.len() - 1))
+        self.key((self.next + step).min(self.positions.len() - 1))
     }
 
     fn span_through(&self, bound: KeyRef<'_>) -> Range<usize> {
-        self.next..partition_point(self.next..self.rows.len(), |at| self.keys.get(at) <= bound)
+        self.next..gallop(self.next..self.positions.len(), |at| self.key(at) <= bound)
     }
 }
 
@@ -39,28 +55,25 @@ pub(super) fn advance(cursors: &mut [Cursor], bound: KeyRef<'_>, picks: &mut Vec
     let total: usize = spans.iter().map(Range::len).sum();
     let (mut ints, mut texts) = (Vec::new(), Vec::new());
     for (cursor, span) in cursors.iter().zip(&spans) {
-        let (source, rows) = (cursor.source as u32, &cursor.rows[span.clone()]);
-        match &cursor.keys {
-            _ if span.len() == total => {
-                picks.extend(rows.iter().map(|&row| (cursor.source, row as usize)));
-            }
+        let positions = cursor.positions[span.clone()].iter().map(|&at| at as usize);
+        let pick = |at| Pick::new(cursor.source, cursor.index.row(at));
+        match &cursor.index.sorted {
+            _ if span.len() == total => picks.extend(positions.map(pick)),
             Keys::Int(keys) => {
+                let keys: &[i64] = keys;
                 ints.reserve(total - ints.len());
-                let entries = keys[span.clone()].iter().zip(rows);
-                ints.extend(entries.map(|(&key, &row)| (key, source, row)));
+                ints.extend(positions.map(|at| (keys[at], pick(at))));
             }
             Keys::Text(keys) => {
                 texts.reserve(total - texts.len());
-                let entries = span.clone().zip(rows);
-                texts.extend(entries.map(|(at, &row)| (keys.value(at), source, row)));
+                texts.extend(positions.map(|at| (keys.value(at), pick(at))));
             }
         }
     }
-    let pick = |source: u32, row: u32| (source as usize, row as usize);
-    picks.extend(sort_ints(ints).iter().map(|&(_, source, row)| pick(source, row)));
+    picks.extend(sort_ints(ints).iter().map(|entry| entry.1));
     // One sorted run for each cursor, which a merge sort finds and makes use of.
     texts.sort_by_key(|entry| entry.0);
-    picks.extend(texts.iter().map(|&(_, source, row)| pick(source, row)));
+    picks.extend(texts.iter().map(|entry| entry.1));
     for (cursor, span) in cursors.iter_mut().zip(spans) {
         cursor.next = span.end;
     }
@@ -69,9 +82,8 @@ pub(super) fn advance(cursors: &mut [Cursor], bound: KeyRef<'_>, picks: &mut Vec
 /// Deals the entries into buckets of equal key range, two to four for each entry. Where keys are
 /// spread evenly within the window that is the whole sort, with no comparison to mispredict.
 /// A crowded bucket holds one run for each cursor, and costs no more than their merge.
-fn sort_ints(entries: Vec<(i64, u32, u32)>) -> Vec<(i64, u32, u32)> {
-    let widen =
-        |(low, high): (i64, i64), entry: &(i64, _, _)| (low.min(entry.0), high.max(entry.0));
+fn sort_ints(entries: Vec<(i64, Pick)>) -> Vec<(i64, Pick)> {
+    let widen = |(low, high): (i64, i64), entry: &(i64, _)| (low.min(entry.0), high.max(entry.0));
     let (low, high) = entries.iter().fold((i64::MAX, i64::MIN), widen);
     let Some(spread) = high.abs_diff(low).checked_div(entries.len() as u64 * 4) else {
         return entries;
@@ -82,7 +94,7 @@ fn sort_ints(entries: Vec<(i64, u32, u32)>) -> Vec<(i64, u32, u32)> {
     let mut ends = vec![0u32; bucket(high) + 1];
     entries.iter().for_each(|entry| ends[bucket(entry.0)] += 1);
     ends.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    let mut dealt = vec![(0, 0, 0); entries.len()];
+    let mut dealt = vec![(0, Pick::default()); entries.len()];
     for entry in entries {
         let end = &mut ends[bucket(entry.0)];
         dealt[*end as usize] = entry;
@@ -105,7 +117,7 @@ mod tests {
         fn dealing_is_a_stable_sort(
             keys in prop_oneof![vec(-40..40i64, 0..99), vec(prop_oneof![-9..9i64, any::<i64>()], 0..99)],
         ) {
-            let mut entries: Vec<_> = keys.into_iter().zip(0..).map(|(key, row)| (key, 0, row)).collect();
+            let mut entries: Vec<_> = keys.into_iter().zip(0..).map(|(key, row)| (key, super::Pick::new(0, row))).collect();
             let dealt = super::sort_ints(entries.clone());
             entries.sort();
             prop_assert_eq!(dealt, entries);

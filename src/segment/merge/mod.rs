@@ -14,10 +14,10 @@ use rayon::prelude::*;
 
 use cursor::Cursor;
 pub(crate) use piece::Piece;
-use piece::{Pick, Source};
+use piece::Source;
 
 use super::columns::timestamp_column;
-use super::{Chunk, ChunkLimits, Key, same_timestamp};
+use super::{Chunk, ChunkLimits, Key, Pick, same_timestamp};
 use crate::error::Result;
 use crate::schema::{Field, TIMESTAMP_FIELD};
 use crate::visibility::{Death, Mask, Rows};
@@ -208,30 +208,19 @@ impl<'a> Merge<'a> {
             some => some.into_bits(chunk.rows),
         };
         let index = chunk.key_index()?;
-        let cursor = match index.order() {
-            None => {
-                let mut rows = Vec::with_capacity(selected.count_set_bits());
-                rows.extend(selected.set_indices_u32());
-                Cursor::new(index.sorted.take(rows.iter().copied()), rows)
-            }
-            Some(order) => {
-                let is_selected = |(_, row): &(u32, u32)| selected.value(*row as usize);
-                let (positions, rows): (Vec<_>, _) =
-                    (0..).zip(order.iter().copied()).filter(is_selected).unzip();
-                Cursor::new(index.sorted.take(positions.into_iter()), rows)
-            }
-        };
         let columns = self.fields.par_iter().map(|field| match self.limits.fills_cache {
             _ if !chunk.has(field) => field.absent_column(1),
             _ if field.id() == TIMESTAMP_FIELD && chunk.is_one_write() => {
                 Ok(timestamp_column(same_timestamp(chunk.times.first, 1)))
             }
+            // The cursor holds these keys already.
+            _ if chunk.is_sorted && chunk.has_stored_key(field) => Ok(index.sorted.to_array()),
             true => chunk.column(field),
             false => chunk.column_once(field),
         });
         let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
         let source = Source::new(columns.collect::<Result<_>>()?, deaths, Some(heap_bytes));
-        Ok(Some(Loaded::Rows(source, cursor)))
+        Ok(Some(Loaded::Rows(source, Cursor::new(index, &selected))))
     }
 
     /// Turns picks into pieces: those that fill one, or all.
@@ -244,7 +233,7 @@ impl<'a> Merge<'a> {
         let sources: Arc<[_]> = self.sources.as_slice().into();
         while !self.picks.is_empty() {
             let (mut rows, mut bytes) = (0, 0);
-            for &(source, _) in self.picks.iter().take(self.limits.chunk.rows) {
+            for source in self.picks.iter().take(self.limits.chunk.rows).map(|pick| pick.source()) {
                 if rows > 0 && bytes + row_bytes[source] > self.limits.chunk.bytes {
                     break;
                 }
@@ -282,7 +271,7 @@ impl<'a> Merge<'a> {
         if !self.picks.is_empty() {
             let rest = Piece::picked(old, std::mem::take(&mut self.picks), 0);
             let source = Source::new(rest.columns(&self.fields)?, rest.deaths(), None);
-            self.picks.extend((0..rest.rows).map(|row| (self.sources.len(), row)));
+            self.picks.extend((0..rest.rows).map(|row| Pick::new(self.sources.len(), row)));
             self.sources.push(Arc::new(source));
         }
         Ok(())

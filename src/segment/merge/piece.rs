@@ -7,12 +7,9 @@ use rayon::prelude::*;
 
 use crate::error::Result;
 use crate::schema::Field;
-use crate::segment::Chunk;
-use crate::segment::columns::{column_bytes, gather};
+use crate::segment::columns::column_bytes;
+use crate::segment::{Chunk, Pick, gather};
 use crate::visibility::Death;
-
-/// A position in a list of sources, and a row of that source.
-pub(super) type Pick = (usize, usize);
 
 /// The loaded columns of one chunk, in the order of the merge's fields.
 pub(super) struct Source {
@@ -76,11 +73,7 @@ impl Piece {
             Form::Picked(sources, picks) => {
                 let columns: Vec<&dyn Array> =
                     sources.iter().map(|s| &*s.columns[position]).collect();
-                if columns.iter().all(|column| column.len() > 1) {
-                    return gather(&columns, picks);
-                }
-                let within = |&(source, row): &Pick| (source, row.min(columns[source].len() - 1));
-                gather(&columns, &picks.iter().map(within).collect::<Vec<_>>())
+                gather(&columns, picks)
             }
         }
     }
@@ -102,9 +95,9 @@ impl Piece {
             }
             Form::Picked(sources, picks) => (sources, picks),
         };
-        let carried = |(&(source, old_row), row): (&Pick, u32)| {
-            let deaths = &sources[source].deaths;
-            let at = deaths.binary_search_by_key(&old_row, |death| death.row as usize).ok()?;
+        let carried = |(pick, row): (&Pick, u32)| {
+            let deaths = &sources[pick.source()].deaths;
+            let at = deaths.binary_search_by_key(&pick.row(), |death| death.row as usize).ok()?;
             Some(Death { row, at: deaths[at].at })
         };
         picks.iter().zip(0..).filter_map(carried).collect()

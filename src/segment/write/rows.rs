@@ -17,7 +17,7 @@ use crate::time::Moment;
 use crate::visibility::{Death, Rows};
 
 /// Hands out segment ids. `None` means there are no more, and the last segment takes the rest.
-type NextId<'a> = Box<dyn FnMut() -> Result<Option<i64>> + Send + 'a>;
+type NextId<'a> = Box<dyn FnMut() -> Result<Option<i64>> + Send + Sync + 'a>;
 
 /// Writes the rows of one partition and shard.
 pub(crate) struct RowWriter<'a> {
@@ -70,7 +70,7 @@ impl<'a> RowWriter<'a> {
     pub fn splitting(
         self,
         max_bytes: u64,
-        next_id: impl FnMut() -> Result<Option<i64>> + Send + 'a,
+        next_id: impl FnMut() -> Result<Option<i64>> + Send + Sync + 'a,
     ) -> Self {
         Self { max_bytes, next_id: Box::new(next_id), ..self }
     }

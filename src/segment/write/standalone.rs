@@ -8,7 +8,9 @@ use arrow::array::{Array, RecordBatch};
 use super::{Output, RowWriter};
 use crate::error::{Error, Result};
 use crate::schema::Schema;
-use crate::segment::{ChunkLimits, Columns, SegmentInfo, Store, same_timestamp};
+use crate::segment::{
+    ChunkLimits, Columns, SegmentInfo, Store, keep_last_of_each_key, same_timestamp,
+};
 use crate::storage::Storage;
 use crate::storage::layout::{Address, MAX_ID};
 use crate::time::Timestamp;
@@ -38,7 +40,8 @@ impl SegmentAddress {
 /// segment.
 ///
 /// It does not look for existing keys. To replace a row, delete its key at the new row's
-/// timestamp, here or in the segment that holds it.
+/// timestamp. The deletes of a segment with rows reach only those rows; to reach other segments of
+/// the shard, write the deletes alone.
 pub struct SegmentWriter {
     output: Arc<Output>,
     rows: RowWriter<'static>,
@@ -64,11 +67,13 @@ impl SegmentWriter {
         Ok(Self { output, rows, is_broken: false })
     }
 
-    /// Appends rows written at a timestamp.
+    /// Appends rows written at a timestamp. Of two in the batch with one key, the last wins. Give a
+    /// key only once at each timestamp, since no delete could tell two such rows apart.
     pub fn insert(&mut self, batch: &RecordBatch, timestamp: Timestamp) -> Result<()> {
         let schema = &self.output.schema;
-        let timestamps = same_timestamp(timestamp, batch.num_rows());
-        let columns = Columns::of_rows(schema, &schema.conform(batch)?, timestamps)?;
+        let batch = keep_last_of_each_key(schema, schema.conform(batch)?)?;
+        let columns =
+            Columns::of_rows(schema, &batch, same_timestamp(timestamp, batch.num_rows()))?;
         self.guarded(|rows| rows.append(columns, &[]))
     }
 

@@ -225,18 +225,15 @@ fn old_compound_and_always_true_stats_are_read() {
         r#"{"fieldID":100,"max":1,"min":1,"bf":{"m":64,"k":3,"b":"AAAAAAAAAEAQQAAAAAAEAA=="}}"#;
     let stats = KeyStats::decode(old.as_bytes()).unwrap();
     assert_eq!(stats.key_range(), Some((&Value::Int(1), &Value::Int(1))));
-    assert_eq!(
-        [1_i64, 2, 9].map(|key| stats.may_contain(&key.to_le_bytes())),
-        [true, false, false]
-    );
+    assert_eq!([1_i64, 2, 9].map(|key| stats.may_contain(key)), [true, false, false]);
 
     let newer = KeyStats::build(100, &Int64Array::from(vec![9])).unwrap().to_json();
     let both = KeyStats::decode(format!("[{old},{newer}]").as_bytes()).unwrap();
     assert_eq!(both.key_range(), Some((&Value::Int(1), &Value::Int(9))));
-    assert_eq!([1_i64, 2, 9].map(|key| both.may_contain(&key.to_le_bytes())), [true, false, true]);
+    assert_eq!([1_i64, 2, 9].map(|key| both.may_contain(key)), [true, false, true]);
     assert_eq!(both.filter_kinds().collect::<Vec<_>>(), ["basic", "blocked"]);
     assert_eq!(KeyStats::decode(both.to_json().as_bytes()).unwrap(), both);
 
     let always = r#"{"fieldID":100,"bfType":2,"bf":{},"pkType":21,"maxPk":"b","minPk":"a"}"#;
-    assert!(KeyStats::decode(always.as_bytes()).unwrap().may_contain(b"anything"));
+    assert!(KeyStats::decode(always.as_bytes()).unwrap().may_contain("anything"));
 }

@@ -28,12 +28,12 @@ fn logs(root: &Path, kind: &str) -> Vec<PathBuf> {
     fs::read_dir(root).unwrap().flat_map(|entry| logs(&entry.unwrap().path(), kind)).collect()
 }
 
-fn keys_of(column: &ArrayRef) -> Vec<(Value, Vec<u8>)> {
+fn keys_of(column: &ArrayRef) -> Vec<Value> {
     match column.as_string_opt::<i32>() {
-        Some(keys) => keys.iter().flatten().map(|key| (key.into(), key.into())).collect(),
-        None => (column.as_primitive::<Int64Type>().values().iter())
-            .map(|key| (Value::Int(*key), key.to_le_bytes().into()))
-            .collect(),
+        Some(keys) => keys.iter().flatten().map(Value::from).collect(),
+        None => {
+            column.as_primitive::<Int64Type>().values().iter().copied().map(Value::Int).collect()
+        }
     }
 }
 
@@ -70,7 +70,7 @@ fn check_delta_logs(root: &Path) -> usize {
             cast(read_with_parquet_crate(&binlog.events()[0]).column(0), &Arrow::Utf8).unwrap();
         assert_eq!(rows.len(), deletes.len());
         let keys = keys_of(deletes.keys()).into_iter().zip(deletes.timestamps());
-        for (row, ((key, _), time)) in rows.as_string::<i32>().iter().flatten().zip(keys) {
+        for (row, (key, time)) in rows.as_string::<i32>().iter().flatten().zip(keys) {
             let row: serde_json::Value = serde_json::from_str(row).unwrap();
             let stated = row["pk"]
                 .as_str()
@@ -114,15 +114,15 @@ fn every_bloom_filter_holds_its_segments_keys() {
         let stats: Vec<_> = logs(&folder, "stats_log").into_iter().map(decode).collect();
         let inserts = PathBuf::from(folder.to_str().unwrap().replace("stats_log", "insert_log"));
         for path in logs(&inserts, "insert_log") {
-            for (key, bytes) in keys_of(&read_blind(fs::read(path).unwrap()).unwrap()) {
+            for key in keys_of(&read_blind(fs::read(path).unwrap()).unwrap()) {
                 let holds = |stats: &KeyStats| {
                     let (low, high) = stats.key_range().unwrap();
-                    (low..=high).contains(&&key) && stats.may_contain(&bytes)
+                    (low..=high).contains(&&key) && stats.may_contain(key.clone())
                 };
                 assert!(stats.iter().any(holds), "{key} in {folder:?}");
             }
         }
-        let absent = (1000..1100_i64).filter(|key| stats[0].may_contain(&key.to_le_bytes()));
+        let absent = (1000..1100_i64).filter(|key| stats[0].may_contain(*key));
         assert!(absent.count() < 50, "{folder:?}");
     }
 }
@@ -151,13 +151,9 @@ fn public_files_have_delta_logs_and_blocked_filters_that_are_read() {
         assert_eq!(stats.to_json().as_bytes(), file, "{path:?}");
         let (low, high) = stats.key_range().unwrap();
         for key in [low, high] {
-            let bytes = match (key, stats.key_type()) {
-                (Value::String(key), DataType::VarChar) => key.as_bytes().to_vec(),
-                (Value::Int(key), DataType::Int64) => key.to_le_bytes().to_vec(),
-                other => panic!("{other:?}"),
-            };
-            assert!(stats.may_contain(&bytes), "{path:?}");
+            assert_eq!(matches!(key, Value::Int(_)), *stats.key_type() == DataType::Int64);
+            assert!(stats.may_contain(key.clone()), "{path:?}");
         }
-        assert!(!stats.may_contain(b"no such key"));
+        assert!(!stats.may_contain("no such key"));
     }
 }

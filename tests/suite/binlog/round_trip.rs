@@ -233,12 +233,11 @@ fn key_stats_pass_every_key_and_few_others() {
     let stats = KeyStats::decode(built.to_json().as_bytes()).unwrap();
     assert_eq!(stats, built);
     assert_eq!(stats.key_range(), Some((&Value::Int(0), &Value::Int(39_998))));
-    let passed = |step: i64| {
-        keys.values().iter().filter(|key| stats.may_contain(&(*key + step).to_le_bytes())).count()
-    };
+    let passed =
+        |step: i64| keys.values().iter().filter(|key| stats.may_contain(*key + step)).count();
     assert_eq!(passed(0), 20_000);
     assert!(passed(1) < 300, "{} of 20000 absent keys passed", passed(1));
-    assert!(stats.heap_bytes() * 8 < 20_000 * 11);
+    assert!(stats.to_json().len() * 8 < 20_000 * 15);
 }
 
 #[test]
@@ -248,10 +247,10 @@ fn key_stats_of_strings_and_of_nothing_come_back() {
         KeyStats::decode(KeyStats::build(7, &strings).unwrap().to_json().as_bytes()).unwrap();
     assert_eq!((stats.field_id(), stats.key_type()), (7, &DataType::VarChar));
     assert_eq!(stats.key_range(), Some((&"".into(), &"é\"\n".into())));
-    assert!(strings.iter().flatten().all(|key| stats.may_contain(key.as_bytes())));
-    assert!(!stats.may_contain(b"skipped"));
+    assert!(strings.iter().flatten().all(|key| stats.may_contain(key)));
+    assert!(!stats.may_contain("skipped"));
 
     let empty = KeyStats::build(7, &Int64Array::from_iter_values([])).unwrap();
     assert_eq!(KeyStats::decode(empty.to_json().as_bytes()).unwrap(), empty);
-    assert_eq!((empty.key_range(), empty.may_contain(&[0; 8])), (None, false));
+    assert_eq!((empty.key_range(), empty.may_contain(0)), (None, false));
 }

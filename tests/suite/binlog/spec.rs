@@ -116,5 +116,5 @@ fn stats_logs() {
     assert_eq!(block(STATS_SPEC, "json blocked").collect::<String>(), written);
     let basic =
         KeyStats::decode(block(STATS_SPEC, "json basic").collect::<String>().as_bytes()).unwrap();
-    assert_eq!([1_i64, 2].map(|key| basic.may_contain(&key.to_le_bytes())), [true, false]);
+    assert_eq!([1_i64, 2].map(|key| basic.may_contain(key)), [true, false]);
 }

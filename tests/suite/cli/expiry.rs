@@ -27,7 +27,7 @@ fn nine_rows_expire_and_are_compacted_away() {
     let before = &shell.json(&format!("status c --json {EVE}"))["segments"][0];
     let percentiles = [START + HOUR, START + 3 * HOUR, START + 24 * HOUR - SECOND, NEVER, NEVER];
     assert_eq!(before["expirationTimeByPercentile"], json!(percentiles));
-    let due = json!({"reason": "expired_share", "now": false, "at": "2025-12-31T01:00:00Z"});
+    let due = json!({"reason": "expired_share", "is_now": false, "at": "2025-12-31T01:00:00Z"});
     assert_eq!(before["due"], due);
     assert_eq!(ids(&shell, &format!("query c {ONE}")), [0, 1, 2, 5, 6, 7, 8]);
 

@@ -152,6 +152,8 @@ fn several_vectors_are_numbered() {
             format!("search c --field dense --top 1 --fields id --format csv --vector {vectors}");
         assert_eq!(shell.ok(&line), "query,id,distance\n0,1,0.0\n1,2,0.0\n");
     }
+    let one = "search c --field dense --top 1 --fields id --format csv --vector [[0,1]]";
+    assert_eq!(shell.ok(one), "query,id,distance\n0,1,0.0\n");
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use ebbstore::arrow::array::{
-    ArrayRef, BinaryArray, FixedSizeListArray, Float32Array, Int64Array, ListArray, RecordBatch,
-    StringArray,
+    ArrayRef, BinaryArray, FixedSizeListArray, Float32Array, Int64Array, ListArray, MapArray,
+    RecordBatch, StringArray, StructArray, UInt32Array,
 };
 use ebbstore::arrow::buffer::OffsetBuffer;
 use ebbstore::arrow::datatypes::{DataType as Arrow, Field as ArrowField};
@@ -54,17 +54,17 @@ fn of_schemas() {
     holds_up_to(1024, |count| {
         (1..count).fold(keyed(), |s, n| s.field(field(format!("f{n}")))).build()
     });
-    holds_up_to(255, |bytes| keyed().field(field("f".repeat(bytes))).build());
+    holds_up_to(1024, |bytes| keyed().field(field("f".repeat(bytes))).build());
     holds_up_to(256, |shards| keyed().shards(shards as u32).build());
     holds_up_to(3_155_760_000, |seconds| {
         keyed().ttl(std::time::Duration::from_secs(seconds as u64)).build()
     });
-    holds_up_to(65_535, |bytes| {
+    holds_up_to(128 << 10, |bytes| {
         keyed().field(Field::new("f", DataType::VarChar).with_default("x".repeat(bytes))).build()
     });
     let collection =
         options().create(Memory::default().location(), &keyed().build().unwrap()).unwrap();
-    holds_up_to(255, |bytes| collection.create_partition(&"p".repeat(bytes)));
+    holds_up_to(1024, |bytes| collection.create_partition(&"p".repeat(bytes)));
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn of_values() {
         let vector = FixedSizeListArray::new(item(Arrow::Float32), size as i32, elements, None);
         store_value(DataType::FloatVector(size as u32), Arc::new(vector))
     });
-    holds_up_to(65_535, |bytes| {
+    holds_up_to(128 << 10, |bytes| {
         let schema = Schema::builder().key(Field::new("id", DataType::VarChar));
         store(schema, vec![("id", text("k".repeat(bytes)))])
     });
@@ -94,6 +94,16 @@ fn of_values() {
         let array = ListArray::new(item(Arrow::Int64), offsets, Arc::new(elements), None);
         store_value(DataType::Array(Box::new(DataType::Int64)), Arc::new(array))
     });
+    holds_up_to(2 * MIB, |length| {
+        let Arrow::Map(entry, is_sorted) = DataType::SparseFloatVector.to_arrow() else { panic!() };
+        let Arrow::Struct(pair) = entry.data_type().clone() else { panic!() };
+        let indices = Arc::new(UInt32Array::from_iter_values(0..length as u32));
+        let values = Arc::new(Float32Array::from(vec![0.5; length]));
+        let entries = StructArray::new(pair, vec![indices, values], None);
+        let offsets = OffsetBuffer::from_lengths([length]);
+        let vector = MapArray::new(entry, offsets, entries, None, is_sorted);
+        store_value(DataType::SparseFloatVector, Arc::new(vector))
+    });
 }
 
 #[test]
@@ -102,5 +112,6 @@ fn of_filters() {
     holds_up_to(128, |depth| {
         Filter::parse(&format!("{}a == 1{}", "(".repeat(depth), ")".repeat(depth)))
     });
+    holds_up_to(64, |levels| Filter::parse(&format!("{}a", "not ".repeat(levels))));
     holds_up_to(64, |steps| Filter::parse(&format!("exists doc{}", "[0]".repeat(steps))));
 }

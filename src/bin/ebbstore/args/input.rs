@@ -11,7 +11,7 @@ use crate::failure::Result;
 #[command(next_help_heading = "Input")]
 pub struct InputArgs {
     /// Read as parquet, arrow, jsonl, json, csv or tsv, whatever the content and name suggest
-    #[arg(long, value_name = "FORMAT", alias = "format")]
+    #[arg(long, value_name = "FORMAT")]
     input_format: Option<InputFormat>,
 
     /// The encoding of text that is neither UTF-8 nor UTF-16, such as windows-1252

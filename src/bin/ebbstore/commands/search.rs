@@ -58,14 +58,15 @@ impl Args {
         let collection = context.open_read_only(&self.dir)?;
         let query = self.rows.query(&collection, context)?;
         let schema = collection.schema();
-        let vectors = self.vector.iter().flat_map(each_vector);
+        let vectors =
+            self.vector.iter().flat_map(|json| as_list(json).unwrap_or(std::slice::from_ref(json)));
         let vectors = vectors.map(|json| query_vector(json, self.is_binary(&schema)));
         let mut search = Search::near_each(vectors.collect::<Result<Vec<_>>>()?).top(self.top);
         search = self.field.iter().fold(search, Search::field);
         search = self.metric.into_iter().fold(search, Search::metric);
 
         let mut found = query.search(&search)?;
-        if found.len() > 1 {
+        if self.vector.len() > 1 || self.vector.iter().any(|json| as_list(json).is_some()) {
             found = found.iter().zip(0..).map(numbered).collect::<Result<_>>()?;
         }
         let Some(columns) = found.first().map(RecordBatch::schema) else { return Ok(()) };
@@ -86,11 +87,10 @@ fn parse_json(text: &str) -> Result<Json, String> {
         .map_err(|cause| format!("write it as JSON, like [0.1, 0.2]: {cause}"))
 }
 
-fn each_vector(json: &Json) -> &[Json] {
-    match json {
-        Json::Array(list) if matches!(list.first(), Some(Json::Array(_) | Json::Object(_))) => list,
-        one => std::slice::from_ref(one),
-    }
+/// The vectors in a list of them; `None` for a single one.
+fn as_list(json: &Json) -> Option<&[Json]> {
+    let list = json.as_array()?;
+    matches!(list.first()?, Json::Array(_) | Json::Object(_)).then_some(list)
 }
 
 fn query_vector(json: &Json, is_binary: bool) -> Result<QueryVector> {

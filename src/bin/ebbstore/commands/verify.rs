@@ -67,7 +67,7 @@ fn show(found: &Verification) -> Result {
 }
 
 fn to_json(found: &Verification) -> Json {
-    let entry = |error: &Error| json!({"file": error.file(), "offset": error.offset(), "message": error.to_string()});
+    let entry = |error: &Error| json!({"file": error.file(), "offset": error.offset(), "message": error.message()});
     json!({
         "is_sound": found.is_sound(),
         "problems": found.problems.iter().map(entry).collect::<Json>(),

@@ -3,11 +3,25 @@
 pub const GROUP: usize = 32;
 pub type Group = [u64; GROUP];
 
-/// The widest group, and room for a 16-byte access at its last byte. An index that is a `u8`
-/// therefore needs no bounds check.
+/// The widest group, and room for a 16-byte access at its last byte.
 const WINDOW: usize = GROUP * 8 + 16;
-/// The widest value that fits a `u64` at any offset within a byte.
-const NARROW: usize = 56;
+
+/// A function for each width from 1 to 64. With the width a constant, so is every shift and offset.
+macro_rules! for_each_width {
+    ($function:ident) => {
+        for_each_width!($function: 0 8 16 24 32 40 48 56)
+    };
+    ($function:ident: $($base:literal)+) => {
+        [$(
+            $function::<{ $base + 1 }>, $function::<{ $base + 2 }>, $function::<{ $base + 3 }>,
+            $function::<{ $base + 4 }>, $function::<{ $base + 5 }>, $function::<{ $base + 6 }>,
+            $function::<{ $base + 7 }>, $function::<{ $base + 8 }>,
+        )+]
+    };
+}
+
+const PACKERS: [fn(&Group, &mut Vec<u8>); 64] = for_each_width!(pack_as);
+const UNPACKERS: [fn(&[u8; WINDOW]) -> Group; 64] = for_each_width!(unpack_as);
 
 /// The bits that `value` needs.
 pub fn width_of(value: u64) -> usize {
@@ -22,60 +36,52 @@ pub fn group_bytes(width: usize) -> usize {
 /// Appends a group. No value has more than `width` bits, and `width` is at most 64.
 #[inline]
 pub fn pack(values: &Group, width: usize, out: &mut Vec<u8>) {
+    if width > 0 {
+        PACKERS[width - 1](values, out);
+    }
+}
+
+fn pack_as<const WIDTH: usize>(values: &Group, out: &mut Vec<u8>) {
     let mut window = [0; WINDOW];
-    let (mut byte, mut filled) = (0_u8, 0);
-    // The same steps in two sizes of accumulator: the narrow one is twice as fast.
-    macro_rules! pack_with {
-        ($accumulator:ty) => {{
-            let mut pending: $accumulator = 0;
-            for &value in values {
-                pending |= <$accumulator>::from(value) << filled;
-                filled += width;
-                window[usize::from(byte)..][..size_of::<$accumulator>()]
-                    .copy_from_slice(&pending.to_le_bytes());
-                byte = byte.wrapping_add((filled / 8) as u8);
-                pending >>= filled & !7;
-                filled &= 7;
-            }
-        }};
+    // Eight values fill whole bytes, and are few enough for the compiler to unroll.
+    for (run, eight) in values.as_chunks::<8>().0.iter().enumerate() {
+        let mut words = [0; 9];
+        for (index, &value) in eight.iter().enumerate() {
+            let (word, shift) = (index * WIDTH / 64, index * WIDTH % 64);
+            words[word] |= value << shift;
+            words[word + 1] |= value.unbounded_shr(64 - shift as u32);
+        }
+        for (index, word) in words[..WIDTH.div_ceil(8)].iter().enumerate() {
+            window[run * WIDTH + index * 8..][..8].copy_from_slice(&word.to_le_bytes());
+        }
     }
-    match width {
-        0 => return,
-        1..=NARROW => pack_with!(u64),
-        _ => pack_with!(u128),
-    }
-    out.extend_from_slice(&window[..group_bytes(width)]);
+    out.extend_from_slice(&window[..group_bytes(WIDTH)]);
 }
 
 /// The group at the start of `bytes`, which count as zero past their end. `width` is at most 64.
 #[inline]
 pub fn unpack(bytes: &[u8], width: usize) -> Group {
+    if width == 0 {
+        return [0; GROUP];
+    }
     if let Some(window) = bytes.first_chunk() {
-        return unpack_window(window, width);
+        return UNPACKERS[width - 1](window);
     }
     let mut window = [0; WINDOW];
     window[..bytes.len()].copy_from_slice(bytes);
-    unpack_window(&window, width)
+    UNPACKERS[width - 1](&window)
 }
 
-#[inline]
-fn unpack_window(window: &[u8; WINDOW], width: usize) -> Group {
-    macro_rules! unpack_with {
-        ($accumulator:ty) => {{
-            let mask = u64::MAX >> (64 - width);
-            std::array::from_fn(|index| {
-                let bit = index * width;
-                let bytes = window[usize::from((bit / 8) as u8)..].first_chunk();
-                let word = bytes.map_or(0, |bytes| <$accumulator>::from_le_bytes(*bytes));
-                (word >> (bit % 8)) as u64 & mask
-            })
-        }};
+fn unpack_as<const WIDTH: usize>(window: &[u8; WINDOW]) -> Group {
+    let mut group = [0; GROUP];
+    for (run, eight) in group.as_chunks_mut::<8>().0.iter_mut().enumerate() {
+        for (index, value) in eight.iter_mut().enumerate() {
+            let (byte, shift) = (run * WIDTH + index * WIDTH / 8, index * WIDTH % 8);
+            let word = window[byte..].first_chunk().map_or(0, |word| u128::from_le_bytes(*word));
+            *value = (word >> shift) as u64 & (u64::MAX >> (64 - WIDTH));
+        }
     }
-    match width {
-        0 => [0; GROUP],
-        1..=NARROW => unpack_with!(u64),
-        _ => unpack_with!(u128),
-    }
+    group
 }
 
 #[cfg(test)]

@@ -4,11 +4,20 @@ use super::Word;
 use super::bit_pack::{self, GROUP, Group, group_bytes, width_of};
 use crate::binlog::cursor::{Cursor, put_varint, put_zigzag};
 use crate::error::{Error, Result};
+use crate::kernels::vectorized;
 
 const MINIBLOCKS: usize = 4;
 const MAX_BLOCK: usize = 256;
 
 pub fn encode<T: Word>(values: &[T], out: &mut Vec<u8>) {
+    vectorized(
+        #[inline(always)]
+        || encode_inline(values, out),
+    );
+}
+
+#[inline(always)]
+fn encode_inline<T: Word>(values: &[T], out: &mut Vec<u8>) {
     // 128 and 256 values, the block sizes of Arrow's own writers.
     let block = T::BITS as usize * MINIBLOCKS;
     put_varint(out, block as u64);
@@ -34,6 +43,7 @@ pub fn encode<T: Word>(values: &[T], out: &mut Vec<u8>) {
     }
 }
 
+#[inline(always)]
 fn put_block(deltas: &[u64], out: &mut Vec<u8>) {
     let miniblocks = deltas.chunks(deltas.len() / MINIBLOCKS);
     let mut widths = [0; MINIBLOCKS];

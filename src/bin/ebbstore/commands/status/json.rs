@@ -31,8 +31,8 @@ pub fn describe(status: &Status, collection: &Collection) -> Json {
 
 fn describe_segment(segment: &SegmentStatus) -> Json {
     let info = segment.info.as_ref();
-    let due = segment.due.map(|due| {
-        json!({"reason": due.reason.name(), "now": due.at_micros.is_none(), "at": due.at_micros.map(time)})
+    let due = segment.due.as_ref().map(|due| {
+        json!({"reason": due.reason.name(), "is_now": due.at_micros.is_none(), "at": due.at_micros.map(time)})
     });
     let json = json!({
         "id": segment.id,

@@ -1,0 +1,164 @@
+//! Gathering rows from several columns into one.
+//!
+//! Arrow's `interleave` does this for any type. Numbers and strings are most of a merge's work, and
+//! have loops of their own here, which read half as many bytes of picks and make no call for a row.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, AsArray, GenericByteArray, PrimitiveArray, downcast_primitive,
+};
+use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
+use arrow::compute::interleave;
+use arrow::datatypes::{
+    ArrowPrimitiveType, BinaryType, ByteArrayType, DataType as Arrow, Utf8Type,
+};
+
+use crate::error::{Error, Result};
+use crate::kernels::{SHORT_CELL_BYTES, append_cell};
+
+/// A position in a list of columns, and a row of that column.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Pick {
+    source: u32,
+    row: u32,
+}
+
+impl Pick {
+    /// Both fit 32 bits: a chunk's rows are limited, and each source is held in memory.
+    #[inline]
+    pub fn new(source: usize, row: usize) -> Self {
+        Self { source: source as u32, row: row as u32 }
+    }
+
+    #[inline]
+    pub fn source(self) -> usize {
+        self.source as usize
+    }
+
+    #[inline]
+    pub fn row(self) -> usize {
+        self.row as usize
+    }
+
+    /// The row to read in a column of `rows` rows, where a single one stands for all.
+    #[inline]
+    fn row_among(self, rows: usize) -> usize {
+        if rows == 1 { 0 } else { self.row() }
+    }
+}
+
+/// The rows that `picks` name, from at least one column of one type. A column of one row stands
+/// for every row.
+pub(crate) fn gather(columns: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef> {
+    let place = |pick: &Pick| (pick.source(), pick.row_among(columns[pick.source()].len()));
+    if let [only] = picks {
+        let (source, row) = place(only);
+        return Ok(columns[source].slice(row, 1));
+    }
+    macro_rules! numbers_of {
+        ($type:ty) => {
+            Ok(numbers::<$type>(columns, picks))
+        };
+    }
+    downcast_primitive! {
+        columns[0].data_type() => (numbers_of),
+        Arrow::Utf8 => cells::<Utf8Type>(columns, picks),
+        Arrow::Binary => cells::<BinaryType>(columns, picks),
+        _ => Ok(interleave(columns, &picks.iter().map(place).collect::<Vec<_>>())?),
+    }
+}
+
+fn numbers<T: ArrowPrimitiveType>(columns: &[&dyn Array], picks: &[Pick]) -> ArrayRef {
+    let sources: Vec<&[T::Native]> =
+        columns.iter().map(|column| &**column.as_primitive::<T>().values()).collect();
+    let values = picks.iter().map(|pick| {
+        let source = sources[pick.source()];
+        source[pick.row_among(source.len())]
+    });
+    let array = PrimitiveArray::<T>::new(values.collect::<Vec<_>>().into(), nulls(columns, picks));
+    Arc::new(array.with_data_type(columns[0].data_type().clone()))
+}
+
+fn cells<T: ByteArrayType<Offset = i32>>(
+    columns: &[&dyn Array],
+    picks: &[Pick],
+) -> Result<ArrayRef> {
+    let arrays = columns.iter().map(|column| column.as_bytes::<T>());
+    let sources: Vec<_> = arrays.map(|array| (array.value_offsets(), array.value_data())).collect();
+    let cell = |pick: &Pick| {
+        let (offsets, bytes) = sources[pick.source()];
+        let row = pick.row_among(offsets.len() - 1);
+        (bytes, offsets[row] as usize, (offsets[row + 1] - offsets[row]) as usize)
+    };
+    let (mut offsets, mut total) = (Vec::with_capacity(picks.len() + 1), 0);
+    offsets.push(0);
+    offsets.extend(picks.iter().map(cell).map(|(_, _, length)| {
+        total += length;
+        total as i32
+    }));
+    if i32::try_from(total).is_err() {
+        return Err(Error::invalid("the rows of a column pass 2 GiB; ask for fewer at a time"));
+    }
+    let mut gathered = Vec::with_capacity(total + SHORT_CELL_BYTES);
+    for (bytes, start, length) in picks.iter().map(cell) {
+        append_cell(&mut gathered, &bytes[start..], length);
+    }
+    let (offsets, nulls) = (OffsetBuffer::new(offsets.into()), nulls(columns, picks));
+    Ok(Arc::new(GenericByteArray::<T>::try_new(offsets, gathered.into(), nulls)?))
+}
+
+fn nulls(columns: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {
+    if columns.iter().all(|column| column.null_count() == 0) {
+        return None;
+    }
+    let sources: Vec<_> = columns.iter().map(|column| column.nulls()).collect();
+    let valid = BooleanBuffer::collect_bool(picks.len(), |at| {
+        let pick = picks[at];
+        sources[pick.source()].is_none_or(|nulls| nulls.is_valid(pick.row_among(nulls.len())))
+    });
+    Some(NullBuffer::new(valid))
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{BooleanArray, StringArray, TimestampMicrosecondArray};
+    use arrow::compute::cast;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    type Maker<'a> = &'a dyn Fn(&[Option<i64>]) -> ArrayRef;
+
+    proptest! {
+        #[test]
+        fn gives_what_interleave_gives(
+            sources in vec(vec(prop::option::of(0..50i64), 2..9), 1..4),
+            wanted in vec((0..99usize, 0..99usize), 0..99),
+        ) {
+            let texts = |values: &[Option<i64>]| -> StringArray {
+                values.iter().map(|value| value.map(|n| "é".repeat(n as usize))).collect()
+            };
+            let makers: [Maker<'_>; 4] = [
+                &|v| Arc::new(TimestampMicrosecondArray::from(v.to_vec()).with_timezone("UTC")),
+                &|v| Arc::new(texts(v)),
+                &|v| cast(&texts(v), &Arrow::Binary).unwrap(),
+                &|v| Arc::new(BooleanArray::from_iter(v.iter().map(|n| n.map(|n| n < 25)))),
+            ];
+            for make in makers {
+                let columns: Vec<_> = sources.iter().map(|v| make(v).slice(1, v.len() - 1)).collect();
+                let columns: Vec<&dyn Array> = columns.iter().map(AsRef::as_ref).collect();
+                let (mut picks, mut places) = (Vec::new(), Vec::new());
+                for &(source, row) in &wanted {
+                    let source = source % columns.len();
+                    let rows = columns[source].len();
+                    picks.push(Pick::new(source, if rows == 1 { row } else { row % rows }));
+                    places.push((source, row % rows));
+                }
+                let expected = interleave(&columns, &places).unwrap();
+                prop_assert_eq!(&gather(&columns, &picks).unwrap(), &expected);
+            }
+        }
+    }
+}
