@@ -8,6 +8,7 @@ use std::thread;
 
 use ebbstore::Collection;
 use serde_json::{Map, Value, json};
+use tempfile::TempDir;
 
 use crate::workload::{
     EVENTS, VECTORS, Workload, copy_folder, options, scratch, settle, warm_memory,
@@ -15,33 +16,47 @@ use crate::workload::{
 use crate::{HEAP, median_of, quantile, round, timed};
 
 const MIB: f64 = (1 << 20) as f64;
+const RUNS: usize = 3;
 
-/// Compacts three copies of a workload, and returns the figures and the last copy.
-fn compact(workload: Workload) -> (Value, tempfile::TempDir) {
-    let loaded = scratch();
-    let stored: u64 =
-        workload.load(loaded.path()).segments().iter().map(|s| s.stored_bytes()).sum();
-    let (mut peak, mut bytes_out, mut last) = (0, 0, None);
-    let seconds = median_of(3, || {
-        drop(last.take());
-        let folder = last.insert(scratch()).path();
-        copy_folder(loaded.path(), folder);
-        warm_memory(stored as usize + (1 << 29));
+/// Forced compactions of copies of one workload.
+struct Trial {
+    loaded: TempDir,
+    stored_bytes: u64,
+    compacted: Option<TempDir>,
+    seconds: Vec<f64>,
+    peak_heap: usize,
+    bytes_out: u64,
+}
+
+impl Trial {
+    fn new(workload: Workload) -> Self {
+        let loaded = scratch();
+        let stored_bytes =
+            workload.load(loaded.path()).segments().iter().map(|s| s.stored_bytes()).sum();
+        Self { loaded, stored_bytes, compacted: None, seconds: vec![], peak_heap: 0, bytes_out: 0 }
+    }
+
+    fn run(&mut self) {
+        drop(self.compacted.take());
+        let folder = self.compacted.insert(scratch()).path();
+        copy_folder(self.loaded.path(), folder);
+        warm_memory(self.stored_bytes as usize + (1 << 29));
         let idle = HEAP.current_usage();
         HEAP.reset_peak_usage();
-        let seconds = timed(|| {
+        self.seconds.push(timed(|| {
             let collection = options().open(folder).unwrap();
-            bytes_out = collection.compaction().force().run().unwrap().report.bytes_out;
-        });
-        peak = peak.max(HEAP.peak_usage() - idle);
-        seconds
-    });
-    let figures = json!({
-        "seconds": seconds,
-        "seconds to write as many bytes": median_of(3, || write_and_sync(bytes_out)),
-        "peak heap MiB": round(peak as f64 / MIB),
-    });
-    (figures, last.unwrap())
+            self.bytes_out = collection.compaction().force().run().unwrap().report.bytes_out;
+        }));
+        self.peak_heap = self.peak_heap.max(HEAP.peak_usage() - idle);
+    }
+
+    fn figures(&self) -> Value {
+        json!({
+            "seconds": quantile(self.seconds.clone(), 0.5),
+            "seconds to write as many bytes": median_of(RUNS, || write_and_sync(self.bytes_out)),
+            "peak heap MiB": round(self.peak_heap as f64 / MIB),
+        })
+    }
 }
 
 fn write_and_sync(bytes: u64) -> f64 {
@@ -67,13 +82,21 @@ pub fn shapes() -> Value {
         ("varchar keys", Workload { has_text_keys: true, ..EVENTS }),
         ("1000 tiny segments", Workload { rows: 100_000, segments: 1000, ..VECTORS }),
     ];
-    Map::from_iter(shapes.map(|(name, workload)| (name.into(), compact(workload).0))).into()
+    let measure = |(name, workload): (&str, _)| {
+        let mut trial = Trial::new(workload);
+        (0..RUNS).for_each(|_| trial.run());
+        (name.into(), trial.figures())
+    };
+    Map::from_iter(shapes.map(measure)).into()
 }
 
 /// Compaction at once and ten times the size, and a new process's first read after it.
 pub fn scale(workload: Workload) -> Value {
-    let at = |factor: i64| {
-        let (mut figures, folder) = compact(workload.times(factor));
+    let mut trials = [1, 10].map(|factor| (factor, Trial::new(workload.times(factor))));
+    // The sizes take turns, so that a slow spell of the machine falls on both.
+    (0..RUNS).for_each(|_| trials.iter_mut().for_each(|(_, trial)| trial.run()));
+    let at = |(factor, trial): (i64, Trial)| {
+        let (mut figures, folder) = (trial.figures(), trial.compacted.unwrap());
         let snapshot = options().open_read_only(&folder).unwrap().snapshot().unwrap();
         let middle = workload.rows * factor / 2;
         let key = (middle..).find(|&key| snapshot.get(key).unwrap().is_some()).unwrap().to_string();
@@ -84,9 +107,9 @@ pub fn scale(workload: Workload) -> Value {
         };
         figures["open and get, seconds"] = json!(process("get", &[&key]));
         figures["open and scan, seconds"] = json!(process("scan", &[]));
-        figures
+        (format!("{factor}x"), figures)
     };
-    json!({ "1x": at(1), "10x": at(10) })
+    Map::from_iter(trials.map(at)).into()
 }
 
 pub fn open_and_get(folder: &Path, key: i64) {
