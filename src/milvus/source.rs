@@ -72,14 +72,25 @@ impl Source {
         let mut unnamed: BTreeSet<_> = with_rows.map(|segment| segment.partition).collect();
         unnamed.retain(|id| !names.contains_key(id));
         let is_only = names.is_empty() && unnamed.len() == 1;
+        // An export numbers the default partition as its collection, and Milvus straight after it.
+        let default =
+            if unnamed.contains(&self.id) { Some(self.id) } else { self.id.checked_add(1) };
         for id in unnamed {
-            // Milvus numbers the default partition straight after its collection.
-            let name = match is_only || id.checked_sub(1) == Some(self.id) {
+            let name = match is_only || Some(id) == default {
                 true => DEFAULT_PARTITION.to_owned(),
                 false => format!("partition_{id}"),
             };
             notes.push(format!("guessed the name {name:?} for partition {id}"));
             names.insert(id, name);
+        }
+        let bare =
+            self.description.iter().filter_map(|known| known.schema["partitions"].as_array());
+        if bare.flatten().any(|bare| !names.values().any(|name| bare == name)) {
+            notes.push(
+                "a list of partitions does not say whose files are whose; to name them, give \
+                 \"partitions\" as an object of names and ids"
+                    .into(),
+            );
         }
         names
     }
@@ -116,7 +127,10 @@ impl Source {
                 found.iter().flat_map(|segment| segment.logs()).map(|file| file.id).collect();
             let is_v3 = found.is_some_and(|segment| segment.storage_v3.is_some());
             let missing = match logs {
-                None => present.is_empty().then(|| "its files are".to_owned()),
+                None if present.is_empty() => Some("its files are".to_owned()),
+                // It could be an L0 segment, but those are read without being listed.
+                None => (found.is_some_and(|segment| segment.inserts.is_empty()))
+                    .then(|| "its insert logs are".to_owned()),
                 Some(logs) => logs
                     .iter()
                     .find(|log| !present.contains(log))

@@ -248,3 +248,15 @@ fn deletes_behind_a_link_to_a_folder_are_found() {
     std::os::unix::fs::symlink(elsewhere.path(""), bucket.path("delta_log")).unwrap();
     assert_eq!(counts(&import(bucket.import(&schema(&[]))).1), [1, 0, 1, 0, 0]);
 }
+
+#[test]
+fn an_export_s_default_partition_is_guessed_and_bare_names_are_not_taken_in_silence() {
+    let bucket = Bucket::new();
+    bucket.rows("insert_log/1/1/10", &[(1, "a", 10)]);
+    bucket.rows("insert_log/1/2/11", &[(2, "b", 10)]);
+    let mut renamed = schema(&[]);
+    renamed["partitions"] = json!(["_default", "cold"]);
+    let (collection, imported, _folder) = import(bucket.import(&renamed));
+    assert_eq!(collection.partitions(), ["_default", "partition_2"]);
+    assert_noted(&imported, "an object of names and ids");
+}

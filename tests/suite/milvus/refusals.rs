@@ -241,3 +241,15 @@ fn a_changed_byte_never_panics_and_a_refusal_names_a_file() {
     }
     assert!(refused > 30, "{refused}");
 }
+
+#[test]
+fn a_live_segment_without_insert_logs_is_refused_whatever_else_is_left_of_it() {
+    let mut listing = schema(&[]);
+    listing["segments"] = json!([10, 11]);
+    let bucket = bucket();
+    bucket.deletes("delta_log/1/2/11", &[(5, 20)]);
+    let words = ["segment 11 is listed as live, but its insert logs are missing"];
+    assert_refused(bucket.import(&listing), ErrorKind::Corrupt, &words);
+    put(bucket.path("stats_log/1/2/11/100/1"), "{}");
+    assert_refused(bucket.import(&listing), ErrorKind::Corrupt, &words);
+}
