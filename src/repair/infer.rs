@@ -35,11 +35,16 @@ pub(super) fn infer(
         return Ok(None);
     };
     findings.actions.push("rebuild the manifest from the segments' descriptions".into());
-    findings.losses.push(
+    let rule = match (catalog.schema.ttl_field(), catalog.schema.ttl()) {
+        (Some(field), _) => format!("rows expire by the field {:?}", field.name()),
+        (_, Some(ttl)) => format!("rows expire after {} seconds", ttl.as_secs()),
+        _ => "no row expires".into(),
+    };
+    findings.losses.push(format!(
         "no record of the last commit is left, so recent changes that wrote no segment are \
-         forgotten; check the expiry rule, the properties and the partitions"
-            .into(),
-    );
+         forgotten; check the expiry rule ({rule}) before any compaction, and the properties and \
+         the partitions"
+    ));
 
     // A compaction has only flushed rows to work on, and so has a segment that the log passes by.
     let proven = descriptions

@@ -91,6 +91,7 @@ impl SchemaBuilder {
     }
 
     fn json_field(mut self, json: &Json, zone: &TimeZone) -> Result<Self> {
+        refuse_misspelt_members(json)?;
         let params = pairs(json.get("params")).chain(pairs(json.get("type_params")));
         let params = params.map(|(key, value)| (key.to_owned(), value.clone())).collect();
         let params = Json::Object(params);
@@ -114,6 +115,22 @@ impl SchemaBuilder {
         self.auto_id |= object.flag(&["auto_id", "autoID"])?;
         Ok(self.key(field))
     }
+}
+
+/// Unknown members are Milvus's own, and are ignored. One that is a letter off from an optional
+/// member is a mistake, which would change the field for good.
+fn refuse_misspelt_members(field: &Json) -> Result<()> {
+    const OPTIONAL: [&str; 5] =
+        ["nullable", "default_value", "max_length", "max_capacity", "is_dynamic"];
+    let letters = |name: &str| name.to_lowercase().replace(['_', '-'], "");
+    let members = field.as_object().into_iter().flat_map(|object| object.keys());
+    for member in members.filter(|member| member.len() <= 16) {
+        let is_near = |known: &&str| strsim::osa_distance(&letters(member), &letters(known)) <= 1;
+        if let Some(known) = OPTIONAL.into_iter().find(is_near).filter(|known| known != member) {
+            return Err(Error::invalid(format!("{member:?} is unknown; did you mean {known:?}?")));
+        }
+    }
+    Ok(())
 }
 
 /// Two JSON objects read as one, whose keys have several spellings.

@@ -14,19 +14,18 @@ use crate::error::{Error, Result};
 use crate::schema::conform::names::fold;
 use crate::schema::{DataType, Field, Schema};
 
-/// `schema` has only the key.
-pub(super) fn chunks(input: Input, schema: &Schema) -> Result<Chunks> {
+/// `schema` has only the key of `whole`.
+pub(super) fn chunks(input: Input, schema: &Schema, whole: &Schema) -> Result<Chunks> {
+    let whole = whole.clone();
     let key = schema.key().clone();
     let (options, is_csv) = (input.text_options(), input.format.is_some());
     let columns = |spelling| {
         TextColumns::new(schema, vec![(key.name.clone(), key.data_type.clone())], spelling)
     };
     match input.content(most_rows(schema), Some(&key.name))? {
-        Content::Columns(chunks) => {
-            Ok(Box::new(chunks.map(move |chunk| project(chunk?, &key.name))))
-        }
+        Content::Columns(chunks) => Ok(Box::new(chunks.map(move |chunk| project(chunk?, &whole)))),
         Content::Json(values) => {
-            Ok(from_json(values, key.clone(), columns(Spelling::of_json(&options))))
+            Ok(from_json(values, key.clone(), whole, columns(Spelling::of_json(&options))))
         }
         Content::Lines(mut text) => {
             match Header::find(&mut text, &Wanted::key(&key.name), &options)? {
@@ -36,6 +35,10 @@ pub(super) fn chunks(input: Input, schema: &Schema) -> Result<Chunks> {
                     from_records(records, &key.name, columns)
                 }
                 Err(_) => {
+                    if key.data_type == DataType::Int64 || is_csv {
+                        let heading = text.peek_line()?.unwrap_or_default();
+                        refuse_other_field(heading.trim().trim_matches('"'), &whole)?;
+                    }
                     if key.data_type == DataType::Int64 {
                         skip_heading(&mut text)?;
                     }
@@ -63,20 +66,37 @@ pub(super) fn position(names: &[&str], key: &str) -> Result<usize> {
     }
 }
 
-fn project(Chunk { batch, places }: Chunk, key: &str) -> Result<Chunk> {
+/// A lone column may have any name, but another field's values would pick the wrong rows.
+fn refuse_other_field(column: &str, schema: &Schema) -> Result<()> {
+    let key = schema.key().name();
+    let names = |name: &str| fold(name) == fold(column);
+    if column != key && !names(key) && schema.fields().iter().any(|field| names(field.name())) {
+        return Err(Error::invalid(format!(
+            "its column is the field {column:?}, not the key {key:?}"
+        )));
+    }
+    Ok(())
+}
+
+fn project(Chunk { batch, places }: Chunk, schema: &Schema) -> Result<Chunk> {
+    let key = schema.key().name();
     let names: Vec<_> = batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
-    let column = batch.column(position(&names, key)?).clone();
+    let at = position(&names, key)?;
+    refuse_other_field(names[at], schema)?;
+    let column = batch.column(at).clone();
     Ok(Chunk { batch: RecordBatch::try_from_iter([(key, column)])?, places })
 }
 
-fn from_json(mut values: JsonValues, key: Field, columns: TextColumns) -> Chunks {
+fn from_json(mut values: JsonValues, key: Field, schema: Schema, columns: TextColumns) -> Chunks {
     columns.chunks(move |columns| {
         let Some(row) = values.advance()? else { return Ok(None) };
         let mut value = row.text;
         if value.starts_with('{') {
             let members = row.members()?;
             let names: Vec<_> = members.iter().map(|(name, _)| name.as_ref()).collect();
-            value = members[position(&names, &key.name).map_err(|e| at_line(row.line, e))?].1;
+            let at = position(&names, &key.name).map_err(|e| at_line(row.line, e))?;
+            refuse_other_field(names[at], &schema).map_err(|e| at_line(row.line, e))?;
+            value = members[at].1;
         }
         columns[0].append_option(json_rows::cell(&key, value).map_err(|e| at_line(row.line, e))?);
         Ok(Some(row.line))

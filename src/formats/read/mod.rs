@@ -111,9 +111,9 @@ impl Input {
     /// The keys, in Int64 or Utf8 columns: those of the key column, of the only column, or of a
     /// text with one key on each line.
     pub fn keys(self, schema: &Schema) -> Result<Keys> {
-        let (name, schema) =
-            (self.name.clone(), Schema::builder().key(schema.sought_key()).build()?);
-        let chunks = keys::chunks(self, &schema).map_err(|error| error.in_file(&name))?;
+        let (name, whole) = (self.name.clone(), schema);
+        let schema = Schema::builder().key(whole.sought_key()).build()?;
+        let chunks = keys::chunks(self, &schema, whole).map_err(|error| error.in_file(&name))?;
         Ok(Keys(Batches { name, schema, chunks: Some(chunks) }))
     }
 

@@ -1,17 +1,20 @@
 //! Files of keys.
 
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array};
 use arrow::util::display::array_value_to_string;
 
 use super::*;
 
 /// The keys parted by `|`, or the error.
 fn keys(key_type: T, name: &str, bytes: impl AsRef<[u8]>) -> String {
-    let schema =
-        Schema::builder().key(Field::new("id", key_type).with_max_length(1)).build().unwrap();
+    let schema = Schema::builder().key(Field::new("id", key_type).with_max_length(1));
+    let schema = schema.field(Field::new("score", T::Int64)).build().unwrap();
     let columns =
         input(name, bytes, &ReadOptions::new()).and_then(|input| input.keys(&schema)?.collect());
     let spell = |columns: Vec<_>| {
-        let rows = columns.iter().flat_map(|keys: &arrow::array::ArrayRef| {
+        let rows = columns.iter().flat_map(|keys: &ArrayRef| {
             (0..keys.len()).map(move |row| array_value_to_string(keys, row).unwrap())
         });
         rows.collect::<Vec<_>>().join("|")
@@ -49,4 +52,18 @@ fn text_keys_are_taken_as_they_stand() {
     assert_eq!(keys(T::VarChar, "keys.csv", "\"a,b\"\nc\n"), "a,b|c");
     assert_eq!(keys(T::VarChar, "keys.jsonl", "\"a b\"\n\"c\""), "a b|c");
     assert!(keys(T::VarChar, "keys.csv", "pk,n\na,1\n").contains("no header names the key"));
+}
+
+#[test]
+fn the_values_of_another_field_are_not_taken_for_keys() {
+    let scores: ArrayRef = Arc::new(Int64Array::from(vec![1]));
+    let scores = RecordBatch::try_from_iter([("score", scores)]).unwrap();
+    for refusal in [
+        keys(T::Int64, "-", write(&scores, OutputFormat::Parquet, &[])),
+        keys(T::Int64, "-", "Score\n1\n"),
+        keys(T::Int64, "-", "{\"score\":1}\n"),
+        keys(T::VarChar, "keys.csv", "\"score\"\n1\n"),
+    ] {
+        assert!(refusal.contains("not the key \"id\""), "{refusal}");
+    }
 }

@@ -75,3 +75,16 @@ fn errors_name_the_field() {
         assert!(message.starts_with("field \"x\": ") && message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn a_misspelt_member_is_refused_and_an_unknown_one_ignored() {
+    let with = |member: &str| {
+        let key = r#"{"name": "id", "data_type": "INT64", "is_primary_key": true}"#;
+        let field = format!(r#"{{"name": "n", "data_type": "INT64", "{member}": true}}"#);
+        Schema::from_json(&format!(r#"{{"fields": [{key}, {field}]}}"#))
+    };
+    for member in ["nulable", "Nullable", "defaultValue", "max_lenght"] {
+        assert!(with(member).unwrap_err().to_string().contains("did you mean"), "{member}");
+    }
+    assert!(with("nullable").is_ok() && with("is_partition_key").is_ok());
+}

@@ -164,3 +164,10 @@ fn a_vector_that_does_not_fit_is_refused() {
     shell.run("search c --field bits --vector [256]").exits(2).says("0 to 255");
     shell.run("search c --field dense --vector 1,2").exits(2).says("JSON");
 }
+
+#[test]
+fn a_count_is_not_written_under_the_name_of_parquet() {
+    let shell = three_rows();
+    shell.run("query c --count -o count.parquet").exits(2).says("one number");
+    assert!(!shell.path("count.parquet").exists());
+}

@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
+use ebbstore::formats::OutputFormat;
+
 use crate::args::{OutputArgs, RowArgs};
 use crate::context::Context;
 use crate::destination::write_to;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -51,6 +53,9 @@ impl Args {
             query = query.limit(limit);
         }
         if self.count {
+            if self.output.format().is_ok_and(|format| format == OutputFormat::Parquet) {
+                return Err(Failure::usage("--count prints one number, which is not Parquet"));
+            }
             let count = query.count()?;
             return write_to(self.output.file(), |out| Ok(writeln!(out, "{count}")?));
         }
