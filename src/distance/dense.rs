@@ -8,10 +8,10 @@ use arrow::datatypes::{ArrowPrimitiveType, Float16Type, Float32Type, Int8Type, U
 use pulp::{Simd, WithSimd};
 
 use super::{Metric, Scan};
+use crate::kernels::touch;
 
 /// Below this, squares that underflowed may have been a noticeable part of a squared length.
 const LEAST_SOUND_SQUARE: f32 = 1e-25;
-const CACHE_LINE_BYTES: usize = 64;
 const SHORT_GAP_BYTES: usize = 2048;
 
 #[derive(Debug)]
@@ -147,9 +147,7 @@ impl<T: Element> WithSimd for Kernel<'_, '_, T> {
 #[inline(always)]
 fn read_through<T: Copy>(skipped: &[T]) {
     if (1..=SHORT_GAP_BYTES).contains(&size_of_val(skipped)) {
-        for element in skipped.iter().step_by(CACHE_LINE_BYTES / size_of::<T>()) {
-            std::hint::black_box(*element);
-        }
+        touch(skipped);
     }
 }
 

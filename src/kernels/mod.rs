@@ -13,6 +13,15 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }
 
+/// Brings values into the cache, by reading one from each line.
+#[inline(always)]
+pub(crate) fn touch<T: Copy>(values: &[T]) {
+    const CACHE_LINE_BYTES: usize = 64;
+    for value in values.iter().step_by(CACHE_LINE_BYTES / size_of::<T>()) {
+        std::hint::black_box(*value);
+    }
+}
+
 /// Whether no value is less than the one before.
 pub(crate) fn is_ascending(values: &[i64]) -> bool {
     const BLOCK: usize = 256;

@@ -15,7 +15,11 @@ use arrow::datatypes::{
 };
 
 use crate::error::{Error, Result};
-use crate::kernels::{SHORT_CELL_BYTES, append_cell};
+use crate::kernels::{SHORT_CELL_BYTES, append_cell, touch};
+
+/// The picks whose cells are fetched together, and the most bytes that the cache will hold for them.
+const RUN_PICKS: usize = 8192;
+const RUN_BYTES: usize = 512 << 10;
 
 /// A position in a list of columns, and a row of that column.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -101,11 +105,35 @@ fn cells<T: ByteArrayType<Offset = i32>>(
         return Err(Error::invalid("the rows of a column pass 2 GiB; ask for fewer at a time"));
     }
     let mut gathered = Vec::with_capacity(total + SHORT_CELL_BYTES);
-    for (bytes, start, length) in picks.iter().map(cell) {
-        append_cell(&mut gathered, &bytes[start..], length);
+    for run in picks.chunks(RUN_PICKS) {
+        fetch_cells(&sources, run);
+        for (bytes, start, length) in run.iter().map(cell) {
+            append_cell(&mut gathered, &bytes[start..], length);
+        }
     }
     let (offsets, nulls) = (OffsetBuffer::new(offsets.into()), nulls(columns, picks));
     Ok(Arc::new(GenericByteArray::<T>::try_new(offsets, gathered.into(), nulls)?))
+}
+
+/// A merge reads each source in order, but switches among more of them than the processor can read
+/// ahead in. Where a full run's cells lie close together, this reads them one source at a time.
+fn fetch_cells(sources: &[(&[i32], &[u8])], run: &[Pick]) {
+    if run.len() < RUN_PICKS {
+        return;
+    }
+    let mut spans = vec![(usize::MAX, 0); sources.len()];
+    for pick in run {
+        let (first, last) = &mut spans[pick.source()];
+        (*first, *last) = (pick.row().min(*first), pick.row().max(*last));
+    }
+    let cells = || {
+        sources.iter().zip(&spans).filter_map(|((offsets, bytes), &(first, last))| {
+            bytes.get(*offsets.get(first)? as usize..*offsets.get(last)? as usize)
+        })
+    };
+    if cells().map(<[u8]>::len).sum::<usize>() <= RUN_BYTES {
+        cells().for_each(touch);
+    }
 }
 
 fn nulls(columns: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {

@@ -115,7 +115,10 @@ fn vector_elements(
 fn all_finite(elements: &ArrayRef, range: Range<usize>) -> bool {
     // No early exit, so that the loop vectorises.
     fn all<T: Copy>(values: &[T], is_finite: impl Fn(T) -> bool) -> bool {
-        values.iter().fold(true, |all, value| all & is_finite(*value))
+        crate::kernels::vectorized(
+            #[inline(always)]
+            || values.iter().fold(true, |all, value| all & is_finite(*value)),
+        )
     }
     match elements.data_type() {
         Arrow::Float32 => {

@@ -42,20 +42,16 @@ pub fn pack(values: &Group, width: usize, out: &mut Vec<u8>) {
 }
 
 fn pack_as<const WIDTH: usize>(values: &Group, out: &mut Vec<u8>) {
-    let mut window = [0; WINDOW];
     // Eight values fill whole bytes, and are few enough for the compiler to unroll.
-    for (run, eight) in values.as_chunks::<8>().0.iter().enumerate() {
+    for eight in values.as_chunks::<8>().0 {
         let mut words = [0; 9];
         for (index, &value) in eight.iter().enumerate() {
             let (word, shift) = (index * WIDTH / 64, index * WIDTH % 64);
             words[word] |= value << shift;
             words[word + 1] |= value.unbounded_shr(64 - shift as u32);
         }
-        for (index, word) in words[..WIDTH.div_ceil(8)].iter().enumerate() {
-            window[run * WIDTH + index * 8..][..8].copy_from_slice(&word.to_le_bytes());
-        }
+        out.extend_from_slice(&words.map(u64::to_le_bytes).as_flattened()[..WIDTH]);
     }
-    out.extend_from_slice(&window[..group_bytes(WIDTH)]);
 }
 
 /// The group at the start of `bytes`, which count as zero past their end. `width` is at most 64.
@@ -73,15 +69,11 @@ pub fn unpack(bytes: &[u8], width: usize) -> Group {
 }
 
 fn unpack_as<const WIDTH: usize>(window: &[u8; WINDOW]) -> Group {
-    let mut group = [0; GROUP];
-    for (run, eight) in group.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-        for (index, value) in eight.iter_mut().enumerate() {
-            let (byte, shift) = (run * WIDTH + index * WIDTH / 8, index * WIDTH % 8);
-            let word = window[byte..].first_chunk().map_or(0, |word| u128::from_le_bytes(*word));
-            *value = (word >> shift) as u64 & (u64::MAX >> (64 - WIDTH));
-        }
-    }
-    group
+    std::array::from_fn(|index| {
+        let (byte, shift) = (index * WIDTH / 8, index * WIDTH % 8);
+        let word = window[byte..].first_chunk().map_or(0, |word| u128::from_le_bytes(*word));
+        (word >> shift) as u64 & (u64::MAX >> (64 - WIDTH))
+    })
 }
 
 #[cfg(test)]
