@@ -35,11 +35,10 @@ pub(super) fn map_finished_file(file: &File) -> io::Result<Option<Bytes>> {
         return Ok(None);
     }
     // SAFETY: the slice is sound while nobody changes or truncates the file. Files are created
-    // exclusively, and written once from start to end. `LocalStorage` opens only write-ahead logs for
-    // writing again, and never maps those. Removing a file leaves its pages to the map.
-    // Changes from outside are ruled out by the
-    // contract of `LocalStorage`, and `without_mapping` serves those who cannot keep it. An object
-    // store's local copies have no name by which to reach them.
+    // exclusively, and written once from start to end. `LocalStorage` opens only write-ahead logs
+    // for writing again, and never maps those. Removing a file leaves its pages to the map. Changes
+    // from outside are ruled out by the contract of `LocalStorage`, and `without_mapping` serves
+    // those who cannot keep it. An object store's local copies have no name by which to reach them.
     let map = unsafe { Mmap::map(file)? };
     LIVE_MAPS.fetch_add(1, Relaxed);
     Ok(Some(Bytes::from_owner(Counted(map))))
