@@ -15,6 +15,7 @@ use super::keys::{KeyRange, Keys};
 use super::store::{Part, Store};
 use crate::binlog;
 use crate::error::{Error, Result};
+use crate::kernels::extremes;
 use crate::storage::layout::Address;
 use crate::time::{TimeRange, Timestamp};
 use crate::visibility::{Death, Deleted, Mask, Rows, first_delete_after};
@@ -24,22 +25,29 @@ use crate::visibility::{Death, Deleted, Mask, Rows, first_delete_after};
 pub(crate) struct DeleteSet {
     pub keys: Keys,
     pub timestamps: ScalarBuffer<u64>,
+    is_one_write: bool,
     sieve: OnceLock<Sieve>,
 }
 
 impl DeleteSet {
     /// Sorts deletes, given as two columns of equal length.
     pub fn new(keys: Keys, timestamps: ScalarBuffer<u64>) -> Self {
+        let is_one_write = extremes(&timestamps).is_some_and(|(first, last)| first == last);
         let is_ordered = |&at: &usize| timestamps[at] <= timestamps[at + 1];
         if keys.is_sorted() && keys.repeats().iter().all(is_ordered) {
-            return Self { keys, timestamps, sieve: OnceLock::new() };
+            return Self { keys, timestamps, is_one_write, sieve: OnceLock::new() };
         }
         let mut order = keys.sort_order();
         for same_key in order.chunk_by_mut(|&a, &b| keys.get(a as usize) == keys.get(b as usize)) {
             same_key.sort_by_key(|&at| timestamps[at as usize]);
         }
         let timestamps = order.iter().map(|&at| timestamps[at as usize]).collect();
-        Self { keys: keys.take(order.into_iter()), timestamps, sieve: OnceLock::new() }
+        Self {
+            keys: keys.take(order.into_iter()),
+            timestamps,
+            is_one_write,
+            sieve: OnceLock::new(),
+        }
     }
 
     /// The deletes that cause these deaths in a column of keys.
@@ -166,8 +174,10 @@ impl Chunk {
             }
             let written = |row| timestamps.as_ref().map_or(self.times.first.raw(), |all| all[row]);
             join(&index.sorted, &set.keys, &set.sieve, |positions, deletes| {
+                // Where the first stands for all, that spares a cache miss for each row.
+                let deletes = &set.timestamps[if set.is_one_write { 0..1 } else { deletes }];
                 deaths.extend(positions.map(|at| index.row(at)).filter_map(|row| {
-                    let at = first_delete_after(written(row), &set.timestamps[deletes.clone()])?;
+                    let at = first_delete_after(written(row), deletes)?;
                     Some(Death { row: row as u32, at })
                 }));
             });

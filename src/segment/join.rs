@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::keys::{Keys, gallop};
+use crate::kernels::touch;
 
 /// Below this many keys, a sieve costs more than it saves.
 const SIEVE_MIN_KEYS: usize = 64;
@@ -87,7 +88,13 @@ impl Sieve {
             marks.get(slot / 64).map_or(0, |word| word >> (slot % 64) & 1)
         };
         let near = probes.partition_point(|&k| k < low)..probes.partition_point(|&k| k <= high);
-        let (mut own_at, mut next) = (0, near.start);
+        if near.is_empty() {
+            return;
+        }
+        let (first, last) = (probes[near.start], probes[near.end - 1]);
+        let (mut own_at, mut next) = (own.partition_point(|&key| key < first), near.start);
+        // The lookups below skip about, and would each wait for memory.
+        touch(&own[own_at..own.partition_point(|&key| key <= last)]);
         for (block, keys) in probes[near.clone()].chunks(64).enumerate() {
             let mut marked = keys.iter().rev().fold(0, |bits, &key| bits << 1 | mark(key));
             while marked != 0 {

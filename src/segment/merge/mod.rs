@@ -123,7 +123,16 @@ impl<'a> Merge<'a> {
     /// The next few pieces in order of key; none at the end.
     pub fn next_pieces(&mut self) -> Result<Vec<Piece>> {
         self.release_spent_sources()?;
+        let was_waiting = self.waiting.len();
         while !self.is_batch_full() {
+            // Much loading has outlasted the work on the last batch. More ordering, which is one
+            // thread's work, would leave the others idle.
+            if was_waiting - self.waiting.len() > 2 * self.limits.batch
+                && self.cursors.len() > self.limits.batch
+                && !self.ready.is_empty()
+            {
+                break;
+            }
             if self.spent_bytes() > self.limits.slack_bytes {
                 if !self.ready.is_empty() {
                     break;
