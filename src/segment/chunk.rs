@@ -182,11 +182,17 @@ impl Chunk {
     }
 
     /// The heap of a merge's cursor over it: a position for each row, and unless it is sorted, its
-    /// keys once more with their order.
+    /// keys once more with their order. String keys count once more in any case, since decoding and
+    /// encoding them takes scratch space of their size.
     pub fn cursor_bytes(&self) -> u64 {
         let positions = (self.rows * size_of::<u32>()) as u64;
         let keys = self.as_sealed().and_then(|sealed| sealed.info.column(sealed.store.key.id()));
-        positions + keys.filter(|_| !self.is_sorted).map_or(0, |keys| keys.memory_bytes + positions)
+        let key_bytes = keys.map_or(0, |keys| keys.memory_bytes);
+        match (self.is_sorted, self.keys.min.as_ref()) {
+            (true, KeyRef::Int(_)) => positions,
+            (true, KeyRef::Text(_)) => positions + key_bytes,
+            (false, _) => positions + keys.map_or(0, |_| key_bytes + positions),
+        }
     }
 
     /// Whether it is sealed, and keyed by this field.
