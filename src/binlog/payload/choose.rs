@@ -28,10 +28,12 @@ pub(super) struct Choice {
 }
 
 impl Choice {
-    pub fn for_column(column: &StoredColumn) -> Result<Self> {
+    pub fn for_column(column: &StoredColumn, is_optional: bool) -> Result<Self> {
+        // arrow-go 17, which Milvus's import reads with, panics on deltas in an optional column.
+        let use_deltas = !is_optional;
         match (&column.values, column.physical) {
-            (Values::Fixed(bytes), Physical::Int32) => Self::for_words::<i32>(bytes, true),
-            (Values::Fixed(bytes), Physical::Int64) => Self::for_words::<i64>(bytes, true),
+            (Values::Fixed(bytes), Physical::Int32) => Self::for_words::<i32>(bytes, use_deltas),
+            (Values::Fixed(bytes), Physical::Int64) => Self::for_words::<i64>(bytes, use_deltas),
             (Values::Fixed(bytes), Physical::Float) => Self::for_words::<i32>(bytes, false),
             (Values::Fixed(bytes), Physical::Double) => Self::for_words::<i64>(bytes, false),
             // Vectors are searched where they lie, whatever zstd could save.
@@ -54,10 +56,10 @@ impl Choice {
         Ok(Self::plain(Buffer::from_vec(bytes), compress))
     }
 
-    fn for_words<T: Word>(bytes: &Buffer, integers: bool) -> Result<Self> {
+    fn for_words<T: Word>(bytes: &Buffer, use_deltas: bool) -> Result<Self> {
         let words = typed::<T>(bytes);
         let plain = Estimate::of_bytes(bytes)?;
-        let deltas = (integers && words.len() >= MIN_DELTA_VALUES)
+        let deltas = (use_deltas && words.len() >= MIN_DELTA_VALUES)
             .then(|| Estimate::of(&words, delta::encode))
             .transpose()?
             // zstd must earn its time against deltas too.

@@ -68,7 +68,8 @@ impl Payload {
 
     fn put_chunk<'a>(&mut self, column: &'a NamedColumn<'a>) -> Result<WrittenChunk<'a>> {
         let stored = column.stored;
-        let Choice { encoding, dictionary, values, compress } = Choice::for_column(stored)?;
+        let Choice { encoding, dictionary, values, compress } =
+            Choice::for_column(stored, column.optional)?;
         let mut encodings = vec![encoding];
         let (start, mut uncompressed_bytes) = (self.len(), 0);
         if let Some((entries, count)) = dictionary {

@@ -125,6 +125,21 @@ fn assert_stored_form(stored: &ArrayRef, natural: &ArrayRef) {
     }
 }
 
+/// The reader of Milvus's import panics on them. `.ci/milvus/run` has that reader itself.
+#[test]
+fn an_optional_column_is_never_written_as_deltas() {
+    for data_type in [DataType::Int32, DataType::Int64, DataType::Timestamptz] {
+        let values = column(&data_type.to_arrow(), 3000, Shape::Ascending, &mut Rng::with_seed(1));
+        let has_deltas = |field: Field| {
+            let log = writer().insert_log(&field, std::slice::from_ref(&values)).unwrap();
+            let info = Binlog::parse(log).unwrap().events()[0].payload_info().unwrap().unwrap();
+            info.encodings().iter().any(|encoding| encoding == "DELTA_BINARY_PACKED")
+        };
+        let field = Field::new("f", data_type);
+        assert_eq!([field.clone(), field.nullable()].map(has_deltas), [true, false]);
+    }
+}
+
 #[test]
 fn the_encoding_suits_the_values() {
     let cases = [
