@@ -35,6 +35,7 @@ pub(super) fn token(text: &str) -> Lexed<'_> {
     match first {
         '"' | '\'' => quoted(letters, first).map(|(text, rest)| (Token::Text(text), rest)),
         '`' => quoted(letters, first).map(|(name, rest)| (Token::Name(name), rest)),
+        'r' | 'R' if rest.starts_with(['"', '\'']) => raw_string(rest),
         '0'..='9' => number(text),
         '.' if rest.starts_with(|next: char| next.is_ascii_digit()) => number(text),
         '{' => {
@@ -42,7 +43,10 @@ pub(super) fn token(text: &str) -> Lexed<'_> {
             let rest = rest.trim_start().strip_prefix('}').filter(|_| !name.is_empty());
             Ok((Token::Placeholder(name.into()), rest.ok_or("write a placeholder as {name}")?))
         }
-        '$' if word(rest).0 == "meta" => Ok((Token::Name("$meta".into()), word(rest).1)),
+        '$' if matches!(word(rest).0, "meta" | "namespace_id") => {
+            let (name, rest) = word(rest);
+            Ok((Token::Name(format!("${name}")), rest))
+        }
         _ if first.is_alphabetic() || first == '_' => {
             let (name, rest) = word(text);
             Ok((keyword(name).map_or_else(|| Token::Name(name.into()), Token::Mark), rest))
@@ -111,6 +115,24 @@ fn quoted(mut letters: Chars<'_>, quote: char) -> Result<(String, &str), String>
             letter => text.push(letter),
         }
     }
+}
+
+/// `text` starts at the opening quote. As in Python, a backslash keeps the next character from
+/// ending the string, and both stay in it.
+fn raw_string(text: &str) -> Lexed<'_> {
+    let mut letters = text.chars();
+    let quote = letters.next().unwrap_or('"');
+    let mut content = String::new();
+    while let Some(letter) = letters.next() {
+        if letter == quote {
+            return Ok((Token::Text(content), letters.as_str()));
+        }
+        content.push(letter);
+        if letter == '\\' {
+            content.extend(letters.next());
+        }
+    }
+    Err(format!("the closing {quote} is missing; a raw string cannot end with a lone backslash"))
 }
 
 fn escape(code: char, letters: &mut Chars<'_>) -> Option<char> {

@@ -283,3 +283,50 @@ fn long_chains_and_lists_work() {
     let rightwards = built.fold(Filter::all(), |rest, one| one.and(rest));
     assert_eq!(table.matches(&leftwards.and(rightwards)), [0, 1, 2]);
 }
+
+#[test]
+fn a_raw_string_keeps_its_backslashes() {
+    let rows = json!([
+        {"id": 0, "r": r"d:\new", "doc": {r"a\b": 1}},
+        {"id": 1, "r": "d:\new"},
+        {"id": 2, "r": r#"say \"hi"#},
+        {"id": 3, "r": "100%"},
+    ]);
+    let fields = [("id", DataType::Int64), ("r", DataType::VarChar), ("doc", DataType::Json)];
+    Table::new(&fields, rows.as_array().unwrap()).check(&[
+        (r#"r == r"d:\new""#, &[0]),
+        (r#"r == "d:\new""#, &[1]),
+        (r#"r in [R'd:\new', r"say \"hi", r'']"#, &[0, 2]),
+        (r#"r like r"d:\\%""#, &[0]),
+        (r#"r like r"%\%""#, &[3]),
+        (r#"doc[r"a\b"] == 1"#, &[0]),
+    ]);
+    let unclosed = Filter::parse(r#"r == r"d:\""#).unwrap_err().to_string();
+    assert!(unclosed.contains("cannot end with a lone backslash"), "{unclosed}");
+}
+
+/// The left side of the table in `docs/filters.md`.
+#[test]
+fn where_milvus_differs_our_meaning_stays() {
+    let rows = json!([
+        {"id": 0, "doc": {"k": null}, "s": "Ã©", "t": "2025-01-31T00:00:00Z"},
+        {"id": 1, "doc": {"k": []}, "s": "é"},
+        {"id": 2, "doc": {"k": {}}},
+        {"id": 3, "doc": [7]},
+        {"id": 4, "doc": {"0": 7}},
+    ]);
+    let fields = [
+        ("id", DataType::Int64),
+        ("doc", DataType::Json),
+        ("s", DataType::VarChar),
+        ("t", DataType::Timestamptz),
+    ];
+    Table::new(&fields, rows.as_array().unwrap()).check(&[
+        ("exists doc['k']", &[0, 1, 2]),
+        ("doc['k'] is null", &[0, 3, 4]),
+        ("t + INTERVAL 'P1M' == ISO '2025-02-28T00:00:00Z'", &[0]),
+        (r"s == '\xc3\xa9' and s == '\303\251'", &[0]),
+        ("doc[0] == 7", &[3]),
+        ("doc['0'] == 7", &[4]),
+    ]);
+}
