@@ -23,6 +23,7 @@ pub(crate) mod files;
 mod import;
 mod infer;
 pub(crate) mod packed;
+mod partition_key;
 mod rows;
 mod source;
 mod target;

@@ -21,6 +21,8 @@ pub(crate) const ROW_ID_FIELD: FieldId = 0;
 pub(crate) const TIMESTAMP_FIELD: FieldId = 1;
 pub(crate) const FIRST_USER_FIELD: FieldId = 100;
 pub(crate) const DYNAMIC_FIELD_NAME: &str = "$meta";
+/// The field that Milvus adds to a collection with namespaces, as its partition key.
+pub(crate) const NAMESPACE_FIELD_NAME: &str = "$namespace_id";
 
 /// A named, typed column.
 ///
@@ -40,6 +42,7 @@ pub struct Field {
     pub(crate) default: Option<Value>,
     pub(crate) max_length: Option<u32>,
     pub(crate) max_capacity: Option<u32>,
+    pub(crate) is_partition_key: bool,
 }
 
 impl Field {
@@ -53,6 +56,7 @@ impl Field {
             default: None,
             max_length: None,
             max_capacity: None,
+            is_partition_key: false,
         }
     }
 
@@ -127,6 +131,12 @@ impl Field {
         self.name == DYNAMIC_FIELD_NAME
     }
 
+    /// Whether Milvus picks each row's partition by this field, as a schema in JSON can say. It
+    /// matters only to an [export](crate::milvus::export).
+    pub fn is_partition_key(&self) -> bool {
+        self.is_partition_key
+    }
+
     /// The Arrow field. JSON carries the `arrow.json` extension name.
     pub fn to_arrow(&self) -> ArrowField {
         let field = ArrowField::new(&self.name, self.data_type.to_arrow(), self.nullable);
@@ -167,7 +177,8 @@ impl Field {
         let mut letters = self.name.chars();
         let is_identifier = letters.next().is_some_and(|c| c.is_alphabetic() || c == '_')
             && letters.all(|c| c.is_alphanumeric() || c == '_');
-        if !(is_identifier || self.is_dynamic()) || self.name.len() > MAX_NAME_BYTES {
+        let is_from_milvus = self.is_dynamic() || self.name == NAMESPACE_FIELD_NAME;
+        if !(is_identifier || is_from_milvus) || self.name.len() > MAX_NAME_BYTES {
             return Err(Error::invalid(format!(
                 "a name has at most {MAX_NAME_BYTES} letters, digits and underscores, \
                  and does not start with a digit"

@@ -1,19 +1,17 @@
 //! Schemas as JSON: our own form, pymilvus's `describe_collection`, and milvus-backup's.
 
+mod default;
 #[cfg(test)]
 mod tests;
+mod text_format;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use jiff::tz::TimeZone;
-use prost::Message;
 use serde_json::{Value as Json, json};
 
 use super::conform::excerpt;
 use super::field::{DYNAMIC_FIELD_NAME, ROW_ID_FIELD, TIMESTAMP_FIELD};
-use super::{DataType, Field, Schema, SchemaBuilder, Value, properties, type_code, type_name};
+use super::{DataType, Field, Schema, SchemaBuilder, properties, type_code, type_name};
 use crate::error::{Error, Result};
-use crate::time;
 
 impl Schema {
     /// Reads what [`to_json`](Self::to_json) writes, what pymilvus's `describe_collection`
@@ -74,6 +72,9 @@ impl SchemaBuilder {
                 let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
                 builder.properties.insert(key.to_owned(), text);
             }
+            if let Some(text) = holder["properties"].as_str() {
+                builder.properties.extend(text_format::pairs(text));
+            }
         }
         let zone = properties::timezone(&builder.properties).unwrap_or(TimeZone::UTC);
         for (position, json) in fields.iter().enumerate() {
@@ -106,9 +107,13 @@ impl SchemaBuilder {
         }
         let mut field = Field::new(name, data_type(&object)?).with_id(id);
         field.nullable = object.flag(&["nullable"])?;
+        // Milvus hashes no other kind of field, so on one the flag means nothing.
+        field.is_partition_key = json["is_partition_key"] == true
+            && matches!(field.data_type, DataType::Int64 | DataType::VarChar)
+            && !field.nullable;
         field.max_length = object.number(&["max_length"])?;
         field.max_capacity = object.number(&["max_capacity"])?;
-        field.default = default_value(&object, &field.data_type, zone)?;
+        field.default = default::from_json(&object, &field.data_type, zone)?;
         if !object.flag(&["is_primary_key", "is_primary"])? {
             return Ok(self.field(field));
         }
@@ -198,102 +203,23 @@ fn data_type(field: &Object) -> Result<DataType> {
     Ok(data_type)
 }
 
-/// Milvus's `ValueField`, of which one member is set.
-#[derive(Message)]
-struct ValueField {
-    #[prost(bool, optional, tag = "1")]
-    bool: Option<bool>,
-    #[prost(int32, optional, tag = "2")]
-    int: Option<i32>,
-    #[prost(int64, optional, tag = "3")]
-    long: Option<i64>,
-    #[prost(float, optional, tag = "4")]
-    float: Option<f32>,
-    #[prost(double, optional, tag = "5")]
-    double: Option<f64>,
-    #[prost(string, optional, tag = "6")]
-    string: Option<String>,
-    #[prost(string, optional, tag = "7")]
-    bytes: Option<String>,
-    #[prost(int64, optional, tag = "8")]
-    timestamptz: Option<i64>,
-}
-
-impl ValueField {
-    fn into_value(self) -> Option<Value> {
-        (self.bool.map(Value::Bool))
-            .or(self.long.or(self.int.map(i64::from)).map(Value::Int))
-            .or(self.double.or(self.float.map(f64::from)).map(Value::Float))
-            .or(self.string.or(self.bytes).map(Value::String))
-            .or(self.timestamptz.map(Value::Timestamptz))
-    }
-}
-
-fn default_value(field: &Object, data_type: &DataType, zone: &TimeZone) -> Result<Option<Value>> {
-    let encoded = field.read(&["default_value_base64"], "a ValueField in base64", |text| {
-        ValueField::decode(BASE64_STANDARD.decode(text.as_str()?).ok()?.as_slice()).ok()
-    })?;
-    let value = match encoded {
-        Some(message) => message.into_value(),
-        None => {
-            field.read(&["default_value"], "one value", |json| plain_default(json, data_type))?
-        }
-    };
-    if value.is_none() && field.text(&["default_value_proto"])?.is_some_and(|text| !text.is_empty())
-    {
-        return Err(Error::unsupported(
-            "\"default_value_proto\" cannot be read; give the value as \"default_value\"",
-        ));
-    }
-    Ok(match (data_type, value) {
-        (DataType::Timestamptz, Some(Value::String(text))) => {
-            Some(Value::Timestamptz(time::parse_micros(&text, zone)?))
-        }
-        (_, value) => value,
-    })
-}
-
-/// A bare value, or a `ValueField` as protobuf writes it in JSON. A string for a JSON field is
-/// the text of the document.
-fn plain_default(json: &Json, data_type: &DataType) -> Option<Value> {
-    let only_member = json.as_object().filter(|o| o.len() == 1).and_then(|o| o.iter().next());
-    let member = only_member.map(|(key, value)| (key.replace('_', "").to_lowercase(), value));
-    match (json, member.as_ref().map(|(key, value)| (key.as_str(), *value))) {
-        (Json::String(text), _) => Some(Value::String(text.clone())),
-        _ if *data_type == DataType::Json => Some(Value::String(json.to_string())),
-        (_, Some(("intdata" | "longdata", value))) => integer(value).map(Value::Int),
-        (_, Some(("timestamptzdata", value))) => integer(value).map(Value::Timestamptz),
-        (_, Some(("data" | "booldata" | "floatdata" | "doubledata" | "stringdata", value))) => {
-            plain_default(value, data_type)
-        }
-        (Json::Bool(value), _) => Some(Value::Bool(*value)),
-        _ => json.as_i64().map(Value::Int).or_else(|| json.as_f64().map(Value::Float)),
-    }
-}
-
 fn field_to_json(field: &Field, is_key: bool) -> Json {
     let element_type = match &field.data_type {
         DataType::Array(element) => type_name(element.code()),
         _ => None,
     };
-    let default = field.default.as_ref().map(|value| match value {
-        Value::Bool(value) => json!(value),
-        Value::Int(value) => json!(value),
-        Value::Float(value) => json!(value),
-        Value::String(text) => json!(text),
-        Value::Timestamptz(micros) => json!(time::format_micros(*micros)),
-    });
     let mut json = json!({
         "fieldID": field.id,
         "name": field.name,
         "data_type": type_name(field.data_type.code()),
         "is_primary_key": is_key,
         "nullable": field.nullable.then_some(true),
+        "is_partition_key": field.is_partition_key.then_some(true),
         "element_type": element_type,
         "dim": field.data_type.dimension(),
         "max_length": field.max_length,
         "max_capacity": field.max_capacity,
-        "default_value": default,
+        "default_value": field.default.as_ref().map(default::to_json),
     });
     if let Some(members) = json.as_object_mut() {
         members.retain(|_, value| !value.is_null());

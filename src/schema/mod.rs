@@ -22,7 +22,9 @@ pub use builder::SchemaBuilder;
 pub(crate) use change::FormerExpiry;
 pub use data_type::DataType;
 pub(crate) use data_type::{type_code, type_name};
-pub(crate) use field::{DYNAMIC_FIELD_NAME, FIRST_USER_FIELD, ROW_ID_FIELD, TIMESTAMP_FIELD};
+pub(crate) use field::{
+    DYNAMIC_FIELD_NAME, FIRST_USER_FIELD, NAMESPACE_FIELD_NAME, ROW_ID_FIELD, TIMESTAMP_FIELD,
+};
 pub use field::{Field, FieldId};
 pub(crate) use properties::Expiry;
 use properties::{Properties, Settings};

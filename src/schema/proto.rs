@@ -43,6 +43,8 @@ struct FieldMessage {
     element_type: i32,
     #[prost(message, optional, tag = "11")]
     default: Option<ValueMessage>,
+    #[prost(bool, tag = "13")]
+    is_partition_key: bool,
     #[prost(bool, tag = "15")]
     nullable: bool,
 }
@@ -185,6 +187,7 @@ impl FieldMessage {
                 _ => 0,
             },
             default: field.default.clone().map(ValueMessage::new),
+            is_partition_key: field.is_partition_key,
             nullable: field.nullable,
         }
     }
@@ -200,6 +203,7 @@ impl FieldMessage {
             id: self.id,
             data_type: DataType::from_code(self.data_type, self.element_type, dimension)?,
             nullable: self.nullable,
+            is_partition_key: self.is_partition_key,
             max_length: param("max_length")?,
             max_capacity: param("max_capacity")?,
             default: self.default.map(ValueMessage::into_value).transpose()?,

@@ -88,3 +88,63 @@ fn a_misspelt_member_is_refused_and_an_unknown_one_ignored() {
     }
     assert!(with("nullable").is_ok() && with("is_partition_key").is_ok());
 }
+
+fn field_of(members: serde_json::Value) -> Field {
+    let mut field = serde_json::json!({"name": "x"});
+    field.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
+    let key = serde_json::json!({"name": "id", "type": 5, "is_primary": true});
+    let schema = Schema::from_json(&serde_json::json!({"fields": [key, field]}).to_string());
+    let schema = schema.unwrap();
+    assert_eq!(Schema::from_json(&schema.to_json()).unwrap(), schema);
+    schema.field("x").unwrap().clone()
+}
+
+#[test]
+fn a_default_that_python_printed_reads_as_its_value() {
+    let cases: [(&str, &str, Value); 10] = [
+        ("VARCHAR", "string_data: \"none\"\n", "none".into()),
+        ("VARCHAR", "string_data: \"\"\n", "".into()),
+        ("VARCHAR", "string_data: \"a \\\"\\303\\251\\\" \\\\ \\n潮\"\n", "a \"é\" \\ \n潮".into()),
+        ("VARCHAR", "string_data: none", "string_data: none".into()),
+        ("BOOL", "bool_data: false\n", false.into()),
+        ("INT8", "int_data: -3\n", (-3).into()),
+        ("INT64", "long_data: 9007199254740993\n", 9_007_199_254_740_993_i64.into()),
+        ("DOUBLE", "double_data: 1e+20\n", 1e20.into()),
+        ("JSON", "bytes_data: \"{\\\"a\\\":1}\"\n", r#"{"a":1}"#.into()),
+        ("TIMESTAMPTZ", "timestamptz_data: 5\n", Value::Timestamptz(5)),
+    ];
+    for (data_type, printed, expected) in cases {
+        let field = field_of(serde_json::json!({"type": data_type, "default_value": printed}));
+        assert_eq!(field.default_value(), Some(&expected), "{printed}");
+    }
+}
+
+#[test]
+fn a_default_in_protobuf_json_is_taken_as_it_is() {
+    let printed = "string_data: \"x\"\n";
+    let text = serde_json::json!({"type": "VARCHAR", "default_value": {"string_data": printed}});
+    assert_eq!(field_of(text).default_value(), Some(&printed.into()));
+    let document = serde_json::json!({"type": "JSON", "default_value": {"bytes_data": "e30="}});
+    assert_eq!(field_of(document).default_value(), Some(&"{}".into()));
+}
+
+#[test]
+fn properties_that_python_printed_are_read() {
+    let schema = serde_json::json!({
+        "fields": [{"name": "id", "type": 5, "is_primary": true}],
+        "properties": "[key: \"a\"\n, key: \"collection.ttl.seconds\"\nvalue: \"60\"\n]",
+    });
+    let schema = Schema::from_json(&schema.to_string()).unwrap();
+    assert!(schema.properties().eq([("a", ""), ("collection.ttl.seconds", "60")]));
+}
+
+#[test]
+fn a_partition_key_is_kept_where_milvus_could_hash_it() {
+    let is_kept = |data_type: &str, nullable: bool| {
+        let members =
+            serde_json::json!({"type": data_type, "nullable": nullable, "is_partition_key": true});
+        field_of(members).is_partition_key()
+    };
+    assert!(is_kept("INT64", false) && is_kept("VARCHAR", false));
+    assert!(!is_kept("INT64", true) && !is_kept("DOUBLE", false));
+}

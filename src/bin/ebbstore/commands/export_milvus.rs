@@ -7,7 +7,7 @@ use ebbstore::milvus;
 use crate::args::Time;
 use crate::context::Context;
 use crate::failure::Result;
-use crate::terminal::{ProgressBar, Table, count, note, path, size};
+use crate::terminal::{ProgressBar, Table, count, escape, note, path, size};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -42,6 +42,7 @@ impl Args {
         let exported = milvus::export(&snapshot, &self.out)?;
         drop(progress);
 
+        exported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));
         note(format!(
             "Exported {} to {}, in {} of {}.",
             count(exported.rows, "row"),

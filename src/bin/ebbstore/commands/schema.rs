@@ -85,6 +85,7 @@ fn traits(field: &Field, schema: &Schema) -> String {
         (is_key, "key"),
         (is_key && schema.has_auto_id(), "generated"),
         (schema.ttl_field() == Some(field), "TTL field"),
+        (field.is_partition_key(), "Milvus's partition key"),
         (field.is_dynamic(), "holds undeclared fields"),
         (field.is_nullable(), "nullable"),
     ];
