@@ -5,13 +5,14 @@ use std::sync::Arc;
 use ballista_core::extension::{SessionConfigExt, SessionStateExt};
 use ballista_core::planner::BallistaQueryPlanner;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::prelude::SessionContext;
 use url::Url;
 
 use super::codec::Codec;
+use super::compact;
 use super::job::shared_name;
+use super::network::session_config;
 use super::planner::Planner;
-use super::{MAX_MESSAGE_BYTES, compact};
 use crate::compaction::MAX_ATTEMPTS;
 use crate::error::{Error, Result};
 use crate::{Compaction, Summary};
@@ -58,9 +59,4 @@ impl Cluster {
         compaction
             .run_with(MAX_ATTEMPTS, |plans| compact::execute(self.session()?, &location, plans))
     }
-}
-
-pub(super) fn session_config() -> SessionConfig {
-    SessionConfig::new_with_ballista()
-        .with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES as usize)
 }

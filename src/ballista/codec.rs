@@ -16,7 +16,8 @@ use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use prost::Message;
 
-use super::job::{Job, JobTable};
+use super::job::ClusterJob;
+use super::table::JobTable;
 use super::task::TaskExec;
 use crate::envelope::{self, Kind, required};
 
@@ -58,7 +59,7 @@ impl LogicalExtensionCodec for Codec {
         if !bytes.starts_with(&JOB.magic) {
             return self.logical.try_decode_table_provider(bytes, name, columns, context);
         }
-        Ok(JobTable::new(envelope::open::<Job>(JOB, bytes)?)?)
+        Ok(JobTable::new(envelope::open::<ClusterJob>(JOB, bytes)?)?)
     }
 
     fn try_encode(&self, node: &Extension, out: &mut Vec<u8>) -> Result<()> {

@@ -9,13 +9,12 @@ use std::time::Duration;
 
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 
-use super::cluster::session_config;
+use super::cluster::Cluster;
 use super::codec::Codec;
-use super::scheduler::{failure, listen, reachable_host};
-use super::{Cluster, MAX_MESSAGE_BYTES};
+use super::network::{
+    HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, failure, listen, reachable_host, session_config,
+};
 use crate::error::{Error, Result};
-
-pub(super) const HEARTBEAT_SECONDS: u64 = 1;
 
 /// Ballista's executor, able to run our tasks. A process can run one, once.
 ///

@@ -20,20 +20,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod answer;
 mod cluster;
 mod codec;
 mod compact;
 mod executor;
 mod hold;
 mod job;
+mod network;
 mod planner;
 mod scheduler;
 mod snapshot;
+mod table;
 mod task;
 
 pub use cluster::Cluster;
 pub use executor::Executor;
 pub use scheduler::Scheduler;
-
-/// A job carries a manifest and the unflushed rows, which are far more than gRPC's usual limit.
-const MAX_MESSAGE_BYTES: u32 = i32::MAX as u32;

@@ -15,7 +15,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::protobuf::LogicalPlanNode;
 
 use super::hold::HoldExec;
-use super::job::{Job, JobTable};
+use super::job::ClusterJob;
+use super::table::JobTable;
 use crate::datafusion::{Table, off_thread};
 
 #[derive(Debug)]
@@ -66,7 +67,8 @@ impl Planner {
             let Some(ours) = as_ours(&*table) else { continue };
             let (snapshot, pushes_down) = (ours.snapshot_for(session).await?, ours.pushdown.is_on);
             snapshots.push(snapshot.clone());
-            let job = off_thread(move || JobTable::new(Job::scan(&snapshot, pushes_down)?)).await?;
+            let job = off_thread(move || JobTable::new(ClusterJob::scan(&snapshot, pushes_down)?))
+                .await?;
             jobs.push((table, job));
         }
 

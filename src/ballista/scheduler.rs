@@ -4,17 +4,16 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballista_core::error::BallistaError;
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::SchedulerConfig;
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 
-use super::MAX_MESSAGE_BYTES;
-use super::cluster::session_config;
 use super::codec::Codec;
-use super::executor::HEARTBEAT_SECONDS;
-use crate::error::{Error, ErrorKind, Result};
+use super::network::{
+    HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, failure, listen, reachable_host, session_config,
+};
+use crate::error::Result;
 
 /// Ballista's scheduler, able to plan our jobs. It reads no collection and keeps nothing on disk.
 #[derive(Debug)]
@@ -75,26 +74,4 @@ impl Scheduler {
         on_ready(self.address);
         start_grpc_service_with_listener(listener, scheduler).await.map_err(failure)
     }
-}
-
-pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address)
-        .map_err(|cause| Error::from(cause).context(format!("cannot listen on {address}")))
-}
-
-/// The host that others are told to connect to, as a URL writes it.
-pub(super) fn reachable_host(bound: SocketAddr, advertised: Option<String>) -> Result<String> {
-    match (advertised, bound) {
-        (Some(host), _) => Ok(host),
-        (None, _) if bound.ip().is_unspecified() => Err(Error::invalid(format!(
-            "nobody can connect to {}; say which host name to advertise",
-            bound.ip()
-        ))),
-        (None, SocketAddr::V4(bound)) => Ok(bound.ip().to_string()),
-        (None, SocketAddr::V6(bound)) => Ok(format!("[{}]", bound.ip())),
-    }
-}
-
-pub(super) fn failure(error: BallistaError) -> Error {
-    Error::new(ErrorKind::Io, error)
 }

@@ -10,7 +10,7 @@ use crate::envelope::required;
 use crate::error::{Error, Result};
 use crate::manifest::Manifest;
 use crate::manifest::proto::{decode_manifest, encode_manifest};
-use crate::query::{Part, ReadTime, Snapshot, Version, View};
+use crate::query::{AnySegment, ReadTime, Snapshot, Version, View};
 use crate::schema::Schema;
 use crate::segment::{
     Chunk, ChunkLimits, ChunkList, Columns, Growing, SegmentInfo, Store, check_fit,
@@ -80,7 +80,7 @@ pub(super) fn take_apart(snapshot: &Snapshot) -> Result<(Frame, Vec<Bytes>)> {
         let columns = written.map(|field| Ok((field.name(), chunk.column(field)?)));
         Stamped::new(&RecordBatch::try_from_iter(columns.collect::<Result<Vec<_>>>()?)?, chunk)
     };
-    let piece = |part: Part| {
+    let piece = |part: AnySegment| {
         let sealed = part.as_sealed().map(|segment| segment.info.to_bytes());
         let growing = part.chunks().iter().filter(|_| sealed.is_none()).map(rows);
         let growing = growing.collect::<Result<_>>()?;

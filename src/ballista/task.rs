@@ -21,8 +21,8 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use prost::Message;
 
-use super::compact::{answer, answer_columns};
-use super::job::Job;
+use super::answer::{answer, answer_columns};
+use super::job::ClusterJob;
 use super::snapshot::Frame;
 use crate::datafusion::blocking_stream;
 use crate::datafusion::pushdown::Request;
@@ -32,7 +32,7 @@ use crate::envelope::required;
 use crate::storage::Storage;
 use crate::{Error, ErrorKind, Filter, Location};
 
-/// What to do with each unit of a [`Job`].
+/// What to do with each unit of a [`ClusterJob`].
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Orders {
     #[prost(string, tag = "1")]
@@ -50,7 +50,7 @@ pub(super) struct Orders {
 type Batches = Box<dyn Iterator<Item = crate::Result<RecordBatch>> + Send>;
 
 impl Orders {
-    pub fn new(job: &Job) -> Self {
+    pub fn new(job: &ClusterJob) -> Self {
         Self { location: job.location.clone(), frame: job.frame.clone(), ..Self::default() }
     }
 

@@ -3,17 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
 use bytes::Bytes;
 
 use super::cursor::Cursor;
 use super::descriptor::Descriptor;
 use super::header::{EventHeader, EventType, HeaderLayout};
-use super::limits::Budget;
 use super::payload::ParquetFile;
-use super::{Deletes, delta, insert};
 use crate::error::{Error, Result};
-use crate::schema::Field;
 use crate::time::Timestamp;
 
 pub(super) const TIME_RANGE_BYTES: usize = 16;
@@ -63,16 +59,6 @@ impl Event {
             return Ok(None);
         }
         Ok(Some(PayloadInfo::of(&self.parquet()?)))
-    }
-
-    /// The values of an insert event, as the Arrow type of the field's [`DataType`](crate::DataType).
-    pub fn read_column(&self, field: &Field) -> Result<ArrayRef> {
-        insert::read_event(self, field, None, &mut Budget::for_file(self.payload.len()))
-    }
-
-    /// The keys and timestamps of a delete event.
-    pub fn read_deletes(&self) -> Result<Deletes> {
-        delta::read_events(std::slice::from_ref(self), self.payload.len())
     }
 
     pub(super) fn parquet(&self) -> Result<ParquetFile> {

@@ -2,16 +2,14 @@
 
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::concat;
-use bytes::Bytes;
 
 use super::column::{self, to_natural};
-use super::descriptor::MAGIC;
+use super::descriptor::{Descriptor, MAGIC};
 use super::envelope::{Encoded, Envelope, LogOrigin};
 use super::event::Event;
 use super::header::{EventType, HeaderLayout};
 use super::limits::Budget;
 use super::payload::{NamedColumn, Payload};
-use super::reader::Binlog;
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 
@@ -28,42 +26,15 @@ pub(crate) fn encode_insert(
     write_events(origin, HeaderLayout::Standard, field, std::slice::from_ref(column))
 }
 
-/// Decodes a file whose checksum the caller has checked. Raw values are borrowed from it.
-pub(crate) fn decode_insert(file: &Bytes, field: &Field, rows: usize) -> Result<ArrayRef> {
-    let column = read_events(&Binlog::parse_verified(file)?, field, Some(rows))?;
-    if column.len() != rows {
-        return Err(wrong_row_count(column.len(), rows).at_offset(file.len()));
+impl Event {
+    /// The values of an insert event, as the Arrow type of the field's [`DataType`](crate::DataType).
+    pub fn read_column(&self, field: &Field) -> Result<ArrayRef> {
+        read_event(self, field, None, &mut Budget::for_file(self.payload.len()))
     }
-    Ok(column)
-}
-
-/// Puts the payloads of an insert log under a new descriptor, without decoding them.
-pub(crate) fn rewrap_insert(file: &Bytes, origin: &LogOrigin) -> Result<Encoded> {
-    let binlog = Binlog::parse_verified(file)?;
-    let descriptor = binlog.descriptor();
-    let payloads = binlog.events().iter().map(|event| {
-        event.require_type(EventType::Insert)?;
-        let offset = event.parquet()?.plain_values_offset()?;
-        Ok(Payload {
-            parts: vec![event.payload.clone()],
-            plain_values_offset: offset.filter(|_| keeps_width(descriptor.type_code())),
-        })
-    });
-    let envelope = Envelope {
-        origin,
-        layout: HeaderLayout::Standard,
-        event_type: EventType::Insert,
-        field_id: descriptor.field_id(),
-        type_code: descriptor.type_code(),
-        original_size: descriptor.original_size().unwrap_or(file.len() as u64),
-        nullable: Some(descriptor.is_nullable()),
-        version: None,
-    };
-    envelope.wrap(payloads.collect::<Result<_>>()?)
 }
 
 /// Whether values are as wide in Parquet as in Arrow, so that they can be borrowed.
-fn keeps_width(type_code: i32) -> bool {
+pub(super) fn keeps_width(type_code: i32) -> bool {
     type_code != DataType::Int8.code() && type_code != DataType::Int16.code()
 }
 
@@ -111,13 +82,13 @@ pub(super) fn write_events(
 
 /// Reads every event. None is decoded if it has more than `max_rows` rows.
 pub(super) fn read_events(
-    binlog: &Binlog,
+    events: &[Event],
+    file_size: usize,
     field: &Field,
     max_rows: Option<usize>,
 ) -> Result<ArrayRef> {
-    let mut budget = Budget::for_file(binlog.size());
-    let columns =
-        binlog.events().iter().map(|event| read_event(event, field, max_rows, &mut budget));
+    let mut budget = Budget::for_file(file_size);
+    let columns = events.iter().map(|event| read_event(event, field, max_rows, &mut budget));
     join(&columns.collect::<Result<Vec<_>>>()?)
 }
 
@@ -160,31 +131,29 @@ fn require_field(event: &Event, field: &Field) -> Result<()> {
     Err(Error::corrupt(cause).at_offset(MAGIC.len()))
 }
 
-fn wrong_row_count(found: usize, expected: usize) -> Error {
+pub(super) fn wrong_row_count(found: usize, expected: usize) -> Error {
     Error::corrupt(format!("the file holds {found} rows, not {expected}"))
 }
 
 /// `None` if it is an array, and no cell shows the element type.
-pub(super) fn infer_type(binlog: &Binlog) -> Result<Option<DataType>> {
-    let descriptor = binlog.descriptor();
-    let mut budget = Budget::for_file(binlog.size());
+pub(super) fn infer_type(events: &[Event], file_size: usize) -> Result<Option<DataType>> {
+    let mut budget = Budget::for_file(file_size);
     let mut infer = |event: &Event| {
         event.require_type(EventType::Insert)?;
-        column::infer_type(descriptor.type_code(), &event.parquet()?, &mut budget)
+        column::infer_type(event.descriptor.type_code(), &event.parquet()?, &mut budget)
             .map_err(|error| error.at_offset(event.payload_offset()))
     };
-    binlog.events().iter().find_map(|event| infer(event).transpose()).transpose()
+    events.iter().find_map(|event| infer(event).transpose()).transpose()
 }
 
-pub(super) fn infer_field(binlog: &Binlog) -> Result<Field> {
-    let descriptor = binlog.descriptor();
-    let data_type =
-        infer_type(binlog)?.unwrap_or_else(|| DataType::Array(Box::new(DataType::Int64)));
+/// The field that a descriptor stands for, given what [`infer_type`] found.
+pub(super) fn infer_field(descriptor: &Descriptor, data_type: Option<DataType>) -> Field {
+    let data_type = data_type.unwrap_or_else(|| DataType::Array(Box::new(DataType::Int64)));
     let name = match descriptor.field_id() {
         ROW_ID_FIELD => Field::row_id().name,
         TIMESTAMP_FIELD => Field::timestamp().name,
         id => format!("field_{id}"),
     };
     let field = Field::new(name, data_type).with_id(descriptor.field_id());
-    Ok(if descriptor.is_nullable() { field.nullable() } else { field })
+    if descriptor.is_nullable() { field.nullable() } else { field }
 }

@@ -43,6 +43,7 @@ mod reader;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod verified;
 mod writer;
 
 pub use bytes::Bytes;
@@ -57,8 +58,9 @@ pub use stats::KeyStats;
 pub use writer::BinlogWriter;
 
 pub(crate) use column::{array_element_type, to_natural};
-pub(crate) use delta::{decode_delta, encode_delta};
+pub(crate) use delta::encode_delta;
 pub(crate) use envelope::{Encoded, LogOrigin};
-pub(crate) use insert::{decode_insert, encode_insert, rewrap_insert};
+pub(crate) use insert::encode_insert;
 pub(crate) use limits::Budget;
 pub(crate) use payload::{ColumnInfo, ParquetFile, Physical, StoredColumn, Values};
+pub(crate) use verified::{decode_delta, decode_insert, rewrap_insert};

@@ -7,10 +7,11 @@ use bytes::Bytes;
 
 use super::checksum::{self, Checksum};
 use super::cursor::Cursor;
+use super::delta::{self, Deletes};
 use super::descriptor::{Descriptor, MAGIC, detect_layout};
 use super::event::Event;
 use super::header::HeaderLayout;
-use super::{Deletes, delta, insert};
+use super::insert;
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field};
 
@@ -98,13 +99,13 @@ impl Binlog {
     pub fn infer_field(&self) -> Result<Field> {
         match (self.events.is_empty(), &self.damage) {
             (true, Some(damage)) => Err(damage.clone()),
-            _ => insert::infer_field(self),
+            _ => Ok(insert::infer_field(&self.descriptor, self.infer_type()?)),
         }
     }
 
     /// As [`infer_field`](Self::infer_field), but `None` for arrays that show no element type.
     pub(crate) fn infer_type(&self) -> Result<Option<DataType>> {
-        insert::infer_type(self)
+        insert::infer_type(&self.events, self.size)
     }
 
     /// The values of an insert log, as the Arrow type of the field's [`DataType`].
@@ -113,7 +114,7 @@ impl Binlog {
     /// stored raw are borrowed from the file's bytes.
     pub fn read_column(&self, field: &Field) -> Result<ArrayRef> {
         self.require_sound()?;
-        insert::read_events(self, field, None)
+        insert::read_events(&self.events, self.size, field, None)
     }
 
     /// The keys and timestamps of a delta log, in any of its encodings.
@@ -159,5 +160,13 @@ impl Binlog {
 
     fn into_sound(self) -> Result<Self> {
         self.require_sound().map(|()| self)
+    }
+}
+
+impl Deletes {
+    /// Reads a delta log: a [`Binlog`], or the bare Parquet file of Milvus's Storage V3.
+    pub fn decode(file: impl Into<Bytes>) -> Result<Self> {
+        let file = file.into();
+        delta::read_bare(&file).unwrap_or_else(|| Binlog::parse(file)?.read_deletes())
     }
 }

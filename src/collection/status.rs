@@ -10,7 +10,7 @@ use super::Collection;
 use crate::compaction::garbage::Listing;
 use crate::compaction::{Policy, Reason, Round, share_of};
 use crate::error::Result;
-use crate::query::{Part, Snapshot};
+use crate::query::{AnySegment, Snapshot};
 use crate::segment::{Chunk, Level, Segment, SegmentInfo, State};
 use crate::storage::layout::{MANIFESTS, WAL, list_numbered, numbered};
 use crate::storage::{LockMode, Storage};
@@ -132,8 +132,8 @@ impl Collection {
         let snapshot = self.snapshot()?.frozen();
         let (view, now) = (&snapshot.view, snapshot.moment());
         let schedule = Schedule::new(&self.shared.options.policy, &snapshot);
-        let level_zero = view.version.level_zero.iter().cloned().map(Part::Sealed);
-        let describe = |part: Part| {
+        let level_zero = view.version.level_zero.iter().cloned().map(AnySegment::Sealed);
+        let describe = |part: AnySegment| {
             let info = part.as_sealed().map(|segment| SegmentInfo::clone(&segment.info));
             Ok(SegmentStatus {
                 id: part.id(),
@@ -184,7 +184,7 @@ fn count_pinned(storage: &dyn Storage, current: u64) -> Result<u64> {
     Ok(older.filter(|&version| matches!(lock(version), Ok(None))).count() as u64)
 }
 
-fn count_fates(snapshot: &Snapshot, part: &Part) -> Result<RowCounts> {
+fn count_fates(snapshot: &Snapshot, part: &AnySegment) -> Result<RowCounts> {
     let (view, now) = (&snapshot.view, snapshot.moment());
     let (present, horizon) = (view.visibility(now), view.visibility(view.horizon(now)));
     let segment: Option<&Segment> = part.as_sealed();

@@ -30,7 +30,7 @@ type StatementId = (String, i64);
 /// are the fields that the schema had when it was made.
 #[derive(Debug)]
 pub struct Table {
-    source: Source,
+    source: TableRows,
     pub(crate) pushdown: Pushdown,
     defaults: HashMap<String, Expr>,
     /// The snapshots of the statements whose plans are alive.
@@ -38,7 +38,7 @@ pub struct Table {
 }
 
 #[derive(Clone, Debug)]
-enum Source {
+enum TableRows {
     Collection(Collection),
     Snapshot(Snapshot),
 }
@@ -46,15 +46,15 @@ enum Source {
 impl Table {
     /// The present rows: each statement takes a new snapshot. `INSERT INTO` needs a writer's handle.
     pub fn new(collection: Collection) -> Self {
-        Self::of(collection.schema(), Source::Collection(collection))
+        Self::of(collection.schema(), TableRows::Collection(collection))
     }
 
     /// The rows of one snapshot, such as one [`as_of`](Snapshot::as_of) a time. It is read-only.
     pub fn of_snapshot(snapshot: Snapshot) -> Self {
-        Self::of(snapshot.schema().clone(), Source::Snapshot(snapshot))
+        Self::of(snapshot.schema().clone(), TableRows::Snapshot(snapshot))
     }
 
-    fn of(schema: Schema, source: Source) -> Self {
+    fn of(schema: Schema, source: TableRows) -> Self {
         let (defaults, running) = (defaults(&schema), Mutex::default());
         Self { source, pushdown: Pushdown { schema, is_on: true }, defaults, running }
     }
@@ -76,8 +76,8 @@ impl Table {
             return Ok(known);
         }
         let snapshot = match self.source.clone() {
-            Source::Collection(collection) => off_thread(move || collection.snapshot()).await?,
-            Source::Snapshot(snapshot) => snapshot,
+            TableRows::Collection(collection) => off_thread(move || collection.snapshot()).await?,
+            TableRows::Snapshot(snapshot) => snapshot,
         };
         let snapshot = Arc::new(snapshot.frozen());
         let Some(id) = id else { return Ok(snapshot) };
@@ -132,7 +132,7 @@ impl TableProvider for Table {
         input: Arc<dyn ExecutionPlan>,
         operation: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Source::Collection(collection) = &self.source else {
+        let TableRows::Collection(collection) = &self.source else {
             return Err(Error::new(ErrorKind::ReadOnly, "a snapshot cannot be written").into());
         };
         if operation == InsertOp::Overwrite {

@@ -15,4 +15,4 @@ pub use search::Search;
 pub use segment_view::SegmentView;
 pub use snapshot::Snapshot;
 pub(crate) use snapshot::{DEFAULT_CACHE_BYTES, ReadTime};
-pub(crate) use view::{Part, Version, View};
+pub(crate) use view::{AnySegment, Version, View};

@@ -23,13 +23,13 @@ use crate::visibility::{Mask, Rows};
 /// In storage order, a run of rows with none left out is not copied: its vectors stay in the map.
 pub struct Scan {
     projection: Projection,
-    source: Source,
+    order: ScanOrder,
     ready: VecDeque<RecordBatch>,
     /// What is left of the offset and the limit, for rows that are not yet `ready`.
     window: Window,
 }
 
-enum Source {
+enum ScanOrder {
     Stored { selector: Box<Selector>, chunks: VecDeque<Located>, read_ahead: usize },
     Merged(Box<Merge<'static>>),
 }
@@ -53,7 +53,7 @@ impl Scan {
     pub(super) fn new(query: &Query, selector: Selector, projection: Projection) -> Self {
         let window = Window { skip: query.offset, take: query.limit };
         let located = selector.chunks();
-        let source = if query.is_in_key_order {
+        let order = if query.is_in_key_order {
             let chunks = located.iter().map(|located| located.chunk.clone()).collect();
             let mut limits =
                 MergeLimits::within(DEFAULT_MEMORY_BUDGET, ChunkLimits::DEFAULT, false);
@@ -65,16 +65,20 @@ impl Scan {
             }
             limits.fills_cache = true;
             let select = move |at: usize| Ok(selector.matching(&located[at])?.into());
-            Source::Merged(Box::new(Merge::new(
+            ScanOrder::Merged(Box::new(Merge::new(
                 chunks,
                 projection.fields().to_vec(),
                 limits,
                 select,
             )))
         } else {
-            Source::Stored { selector: Box::new(selector), chunks: located.into(), read_ahead: 1 }
+            ScanOrder::Stored {
+                selector: Box::new(selector),
+                chunks: located.into(),
+                read_ahead: 1,
+            }
         };
-        Self { projection, source, ready: VecDeque::new(), window }
+        Self { projection, order, ready: VecDeque::new(), window }
     }
 
     /// The schema of every batch.
@@ -85,9 +89,9 @@ impl Scan {
     /// Reads some more chunks, in parallel. False at the end.
     fn refill(&mut self) -> Result<bool> {
         let Self { projection, window, ready, .. } = self;
-        let batches: Vec<Vec<RecordBatch>> = match &mut self.source {
-            Source::Stored { chunks, .. } if chunks.is_empty() => return Ok(false),
-            Source::Stored { selector, chunks, read_ahead } => {
+        let batches: Vec<Vec<RecordBatch>> = match &mut self.order {
+            ScanOrder::Stored { chunks, .. } if chunks.is_empty() => return Ok(false),
+            ScanOrder::Stored { selector, chunks, read_ahead } => {
                 let next: Vec<_> = chunks.drain(..chunks.len().min(*read_ahead)).collect();
                 *read_ahead = (*read_ahead * 2).min(2 * rayon::current_num_threads());
                 let masks = next.par_iter().map(|located| selector.matching(located));
@@ -100,7 +104,7 @@ impl Scan {
                 };
                 masks.filter_map(admit).collect::<Vec<_>>().into_par_iter().map(read).collect()
             }
-            Source::Merged(merge) => {
+            ScanOrder::Merged(merge) => {
                 let pieces = merge.next_pieces()?;
                 if pieces.is_empty() {
                     return Ok(false);

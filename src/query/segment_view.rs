@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::projection::Projection;
 use super::selector::{Located, Selector};
-use super::{Part, Snapshot};
+use super::{AnySegment, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::segment::{Chunk, SegmentInfo, State};
@@ -22,11 +22,11 @@ use crate::visibility::ExpiryCheck;
 #[derive(Clone)]
 pub struct SegmentView {
     snapshot: Snapshot,
-    part: Arc<Part>,
+    part: Arc<AnySegment>,
 }
 
 impl SegmentView {
-    pub(super) fn new(snapshot: Snapshot, part: Part) -> Self {
+    pub(super) fn new(snapshot: Snapshot, part: AnySegment) -> Self {
         Self { snapshot, part: Arc::new(part) }
     }
 

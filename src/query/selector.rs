@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::BooleanBufferBuilder;
 
-use super::{Part, Snapshot, View};
+use super::{AnySegment, Snapshot, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::filter::{Filter, Predicate};
 use crate::schema::Value;
@@ -13,7 +13,7 @@ use crate::segment::keys::{is_above, is_below};
 use crate::segment::{Chunk, KeyRef, Segment};
 use crate::storage::Lock;
 use crate::time::Moment;
-use crate::visibility::{Mask, Summary};
+use crate::visibility::{Mask, RowStats};
 
 /// Past this many key ranges in a chunk, one pass over all that they span is quicker.
 const MAX_SPANS: usize = 16;
@@ -34,7 +34,7 @@ pub(crate) struct Selector {
 /// A chunk, and the segment that it is in.
 #[derive(Clone)]
 pub(crate) struct Located {
-    pub part: Arc<Part>,
+    pub part: Arc<AnySegment>,
     pub chunk: Arc<Chunk>,
 }
 

@@ -64,12 +64,12 @@ pub(crate) struct View {
 
 /// One L1 segment of a view, sealed or growing.
 #[derive(Clone)]
-pub(crate) enum Part {
+pub(crate) enum AnySegment {
     Sealed(Segment),
     Growing { partition: i64, rows: Arc<ChunkList> },
 }
 
-impl Part {
+impl AnySegment {
     pub fn id(&self) -> i64 {
         match self {
             Self::Sealed(segment) => segment.info.id(),
@@ -129,25 +129,25 @@ impl View {
     }
 
     /// Sealed segments by id, then growing ones.
-    pub fn parts(&self) -> impl Iterator<Item = Part> {
-        self.version.sealed.iter().cloned().map(Part::Sealed).chain(self.growing_parts())
+    pub fn parts(&self) -> impl Iterator<Item = AnySegment> {
+        self.version.sealed.iter().cloned().map(AnySegment::Sealed).chain(self.growing_parts())
     }
 
     /// As [`parts`](Self::parts), but only those with these ascending ids.
-    pub fn parts_among(&self, ids: &[i64]) -> Vec<Part> {
+    pub fn parts_among(&self, ids: &[i64]) -> Vec<AnySegment> {
         let sealed = ids.iter().filter_map(|&id| self.version.find(id));
         let sealed = sealed.filter(|segment| segment.info.level() == Level::L1);
         let growing = self.growing_parts().filter(|part| ids.binary_search(&part.id()).is_ok());
-        sealed.cloned().map(Part::Sealed).chain(growing).collect()
+        sealed.cloned().map(AnySegment::Sealed).chain(growing).collect()
     }
 
     pub fn has_segment(&self, id: i64) -> bool {
         self.version.find(id).is_some() || self.growing_parts().any(|part| part.id() == id)
     }
 
-    fn growing_parts(&self) -> impl Iterator<Item = Part> {
+    fn growing_parts(&self) -> impl Iterator<Item = AnySegment> {
         let growing = self.growing.iter().flat_map(|growing| &growing.segments);
-        growing.map(|(&partition, rows)| Part::Growing { partition, rows: rows.clone() })
+        growing.map(|(&partition, rows)| AnySegment::Growing { partition, rows: rows.clone() })
     }
 
     /// Every delete that may hit a sealed segment, or with `None`, a growing one.

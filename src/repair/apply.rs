@@ -11,7 +11,7 @@ use crate::error::{ErrorKind, Result};
 use crate::manifest::proto::{decode_manifest, encode_manifest};
 use crate::manifest::{self, Manifest};
 use crate::query::Version;
-use crate::segment::{ChunkLimits, Output, record_deaths};
+use crate::segment::{ChunkLimits, Output, record_deletes};
 use crate::storage::layout::{
     MANIFESTS, MAX_ID, RECEIPTS, SET_ASIDE, WAL, list_numbered, numbered,
 };
@@ -73,7 +73,7 @@ impl Changes {
             storage.publish(path, content.clone())?;
             sync_ancestors(storage, path)?;
         }
-        self.record_deletes()?;
+        self.record_implied_deletes()?;
         let manifest = &self.survey.manifest;
         if let Some(records) = self.survey.kept_writes.as_deref().filter(|kept| !kept.is_empty()) {
             write_log(storage, manifest.catalog.first_log, records)?;
@@ -120,7 +120,7 @@ impl Changes {
         Ok(())
     }
 
-    fn record_deletes(&mut self) -> Result<()> {
+    fn record_implied_deletes(&mut self) -> Result<()> {
         let Survey { store, manifest, implied_deletes, unrecorded, .. } = &mut self.survey;
         let version = Version::open(store, manifest.clone(), None);
         let catalog = version.catalog();
@@ -129,7 +129,7 @@ impl Changes {
         for info in manifest.segments.iter_mut().filter(|info| unrecorded.contains(&info.id())) {
             let Some(segment) = version.find(info.id()) else { continue };
             let known = segment.deletes_with(&version.level_zero);
-            let added = record_deaths(&output, self.job, segment, implied_deletes, &known)?;
+            let added = record_deletes(&output, self.job, segment, implied_deletes, &known)?;
             Arc::make_mut(info).deltas.extend(added);
         }
         output.finish([].iter())

@@ -21,7 +21,7 @@ use crate::time::TimeRange;
 
 /// The part of a segment that is at fault. Chunks go by their position, delta logs by their id.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Part {
+pub(super) enum Component {
     Column(usize, FieldId),
     Stats(usize),
     Delta(i64),
@@ -29,7 +29,7 @@ pub(super) enum Part {
     Percentiles,
 }
 
-pub(super) type Fault = (Part, Error);
+pub(super) type Fault = (Component, Error);
 
 pub(super) struct Checker {
     pub store: Arc<Store>,
@@ -48,11 +48,13 @@ impl Checker {
         let chunks = info.chunks.par_iter().enumerate();
         let mut faults: Vec<_> = chunks.flat_map_iter(|(at, c)| self.chunk(info, at, c)).collect();
         if faults.is_empty() {
-            faults.extend(fault(Part::Percentiles, self.percentiles(info)));
+            faults.extend(fault(Component::Percentiles, self.percentiles(info)));
         }
         let deltas = info.deltas.par_iter();
-        faults.par_extend(deltas.filter_map(|d| fault(Part::Delta(d.log_id), self.delta(info, d))));
-        faults.extend(fault(Part::Description, self.description(info)));
+        faults.par_extend(
+            deltas.filter_map(|d| fault(Component::Delta(d.log_id), self.delta(info, d))),
+        );
+        faults.extend(fault(Component::Description, self.description(info)));
         faults
     }
 
@@ -62,10 +64,11 @@ impl Checker {
             match self.column(info, chunk, column) {
                 Ok(values) if column.field == info.key_field => keys = Keys::new(&values).ok(),
                 Ok(_) => {}
-                Err(error) => faults.push((Part::Column(at, column.field), error)),
+                Err(error) => faults.push((Component::Column(at, column.field), error)),
             }
         }
-        faults.extend(self.stats(info, chunk, keys).err().map(|error| (Part::Stats(at), error)));
+        faults
+            .extend(self.stats(info, chunk, keys).err().map(|error| (Component::Stats(at), error)));
         faults
     }
 

@@ -35,7 +35,7 @@ pub(super) fn trace(descriptions: &Descriptions, evidence: &Evidence<'_>) -> BTr
     let (mut fates, mut replaced) = (BTreeMap::new(), BTreeSet::new());
     // Newest first: a compaction's outputs have higher ids than its inputs.
     for members in jobs.values().rev() {
-        let job = Job { members, descriptions, evidence, replaced: &replaced };
+        let job = JobOutput { members, descriptions, evidence, replaced: &replaced };
         let fate = job.fate();
         let siblings = job.siblings().filter(|_| fate != Fate::Live);
         fates.extend(siblings.chain(job.segments().map(SegmentInfo::id)).map(|id| (id, fate)));
@@ -49,7 +49,7 @@ pub(super) fn trace(descriptions: &Descriptions, evidence: &Evidence<'_>) -> BTr
 }
 
 /// The described segments of one flush, large write or compaction.
-struct Job<'a> {
+struct JobOutput<'a> {
     members: &'a [&'a Description],
     descriptions: &'a Descriptions,
     evidence: &'a Evidence<'a>,
@@ -57,7 +57,7 @@ struct Job<'a> {
     replaced: &'a BTreeSet<i64>,
 }
 
-impl Job<'_> {
+impl JobOutput<'_> {
     fn segments(&self) -> impl Iterator<Item = &SegmentInfo> {
         self.members.iter().map(|member| &*member.info)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::check::{Checker, Part};
+use super::check::{Checker, Component};
 use super::descriptions::Description;
 use crate::binlog::{self, Binlog, Encoded, KeyStats, LogOrigin};
 use crate::schema::{Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
@@ -15,23 +15,23 @@ use crate::storage::layout::Address;
 pub(super) fn restore(
     checker: &Checker,
     info: &SegmentInfo,
-    part: Part,
+    part: Component,
 ) -> Option<(String, Bytes)> {
     let exactly = |made: Encoded, recorded: FileInfo| {
         let found = FileInfo { size: made.size() as u64, crc32: made.crc32 };
         (found == recorded).then(|| made.to_vec().into())
     };
     match part {
-        Part::Description => {
+        Component::Description => {
             let description = Description::of_committed(&checker.schema, info);
             Some((info.address.description(), description.to_bytes().into()))
         }
-        Part::Stats(at) => {
+        Component::Stats(at) => {
             let chunk = info.chunks.get(at)?;
             let made = exactly(stats_log(checker, info, chunk)?, chunk.stats)?;
             Some((info.address.stats_log(info.key_field, chunk.log_id), made))
         }
-        Part::Column(at, field) => {
+        Component::Column(at, field) => {
             let chunk = info.chunks.get(at)?;
             let (field, values) = match field {
                 ROW_ID_FIELD => {
@@ -49,7 +49,7 @@ pub(super) fn restore(
             let made = exactly(made, chunk.column(field.id())?.file)?;
             Some((info.address.insert_log(field.id(), chunk.log_id), made))
         }
-        Part::Delta(_) | Part::Percentiles => None,
+        Component::Delta(_) | Component::Percentiles => None,
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::check::{Checker, Fault, Part};
+use super::check::{Checker, Component, Fault};
 use super::commits::{LastCommit, State};
 use super::findings::{Findings, counted, spanned};
 use super::restore::restore;
@@ -95,15 +95,15 @@ impl Survey {
     ) -> Option<SegmentInfo> {
         let (id, mut restored) = (info.id(), Vec::new());
         let has_fault = |part| faults.iter().any(|fault| fault.0 == part);
-        if has_fault(Part::Percentiles) {
+        if has_fault(Component::Percentiles) {
             info.percentiles = None;
             findings.actions.push(format!("drop the expiry percentiles of segment {id}"));
         }
         let (lost, deltas): (Vec<_>, _) =
-            info.deltas.drain(..).partition(|delta| has_fault(Part::Delta(delta.log_id)));
+            info.deltas.drain(..).partition(|delta| has_fault(Component::Delta(delta.log_id)));
         info.deltas = deltas;
         for (part, _) in
-            faults.iter().filter(|f| !matches!(f.0, Part::Delta(_) | Part::Percentiles))
+            faults.iter().filter(|f| !matches!(f.0, Component::Delta(_) | Component::Percentiles))
         {
             let Some(file) = restore(checker, &info, *part) else {
                 let rows = counted(info.num_of_rows(), "stored row");
@@ -159,7 +159,9 @@ impl Survey {
             }
             let known = segment.deletes_with(&version.level_zero);
             let count = |chunk: &Arc<Chunk>| {
-                chunk.find_new_deaths(&self.implied_deletes, &known).map(|deaths| deaths.len())
+                chunk
+                    .find_new_row_deletes(&self.implied_deletes, &known)
+                    .map(|row_deletes| row_deletes.len())
             };
             let count = segment.chunks.par_iter().map(count).sum::<Result<usize>>()?;
             if count == 0 {
@@ -185,7 +187,7 @@ impl Survey {
         let (mut newer, mut copies) = (Vec::new(), Vec::new());
         for info in self.manifest.segments.iter().rev() {
             let chunks = Segment::open(&self.store, info.clone()).chunks;
-            let masks = chunks.par_iter().map(|chunk| chunk.without_twins(&newer));
+            let masks = chunks.par_iter().map(|chunk| chunk.without_duplicates(&newer));
             if masks.collect::<Result<Vec<_>>>()?.iter().all(|mask| matches!(mask, Mask::All)) {
                 newer.extend_from_slice(&chunks);
             } else {

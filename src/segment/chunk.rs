@@ -12,13 +12,13 @@ use super::deletes::{DeleteSet, Resolved};
 use super::info::ChunkInfo;
 use super::keys::{KeyRange, KeyRef, Keys};
 use super::memory::{ChunkLimits, Columns};
-use super::store::{Part, Store};
+use super::store::{CachedItem, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::storage::layout::Address;
 use crate::time::TimeRange;
-use crate::visibility::{Rows, Summary};
+use crate::visibility::{RowStats, Rows};
 
 /// With more keys than this to look for, a false positive is all but certain.
 const MAX_BLOOM_PROBES: usize = 1024;
@@ -208,7 +208,7 @@ impl Chunk {
                 return Ok(memory.index.get_or_init(index).clone());
             }
         };
-        sealed.store.cached(sealed.cache_key(Part::KeyIndex), || {
+        sealed.store.cached(sealed.cache_key(CachedItem::KeyIndex), || {
             let column = self.column_once(&sealed.store.key)?;
             let index = KeyIndex::new(Keys::new(&column)?);
             let found = (index.sorted.get(0), index.sorted.get(self.rows - 1));
@@ -231,11 +231,11 @@ impl Chunk {
     ) -> Result<bool> {
         let Data::Sealed(sealed) = &self.data else { return Ok(true) };
         let has_index =
-            || sealed.store.peek::<KeyIndex>(sealed.cache_key(Part::KeyIndex)).is_some();
+            || sealed.store.peek::<KeyIndex>(sealed.cache_key(CachedItem::KeyIndex)).is_some();
         if keys.len() > MAX_BLOOM_PROBES || has_index() {
             return Ok(true);
         }
-        let bloom = sealed.store.cached(sealed.cache_key(Part::Bloom), || {
+        let bloom = sealed.store.cached(sealed.cache_key(CachedItem::Bloom), || {
             let stats = sealed.load_stats(|bytes| KeyStats::decode(&bytes))?;
             let heap_bytes = stats.heap_bytes();
             Ok((stats, heap_bytes))
@@ -260,22 +260,22 @@ impl Chunk {
             },
             Data::Sealed(sealed) => sealed
                 .store
-                .cached(sealed.cache_key(Part::Rewrites), || make().map(DeleteSet::weighed)),
+                .cached(sealed.cache_key(CachedItem::Rewrites), || make().map(DeleteSet::weighed)),
         }
     }
 }
 
 impl Sealed {
-    fn cache_key(&self, part: Part) -> (i64, i64, Part) {
-        (self.address.segment, self.info.log_id, part)
+    fn cache_key(&self, item: CachedItem) -> (i64, i64, CachedItem) {
+        (self.address.segment, self.info.log_id, item)
     }
 
     fn column(&self, field: &Field, keep: bool) -> Result<Option<ArrayRef>> {
         let Self { store, address, info } = self;
-        let key = self.cache_key(Part::Column(field.id()));
+        let key = self.cache_key(CachedItem::Column(field.id()));
         if field.id() == store.key.id()
             && info.is_sorted
-            && let Some(index) = store.peek::<KeyIndex>(self.cache_key(Part::KeyIndex))
+            && let Some(index) = store.peek::<KeyIndex>(self.cache_key(CachedItem::KeyIndex))
         {
             return Ok(Some(index.sorted.to_array()));
         }
@@ -307,7 +307,7 @@ impl Sealed {
     }
 }
 
-impl Summary for Chunk {
+impl RowStats for Chunk {
     fn rows(&self) -> usize {
         self.rows
     }

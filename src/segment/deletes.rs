@@ -12,13 +12,13 @@ use super::columns::column_bytes;
 use super::info::DeltaInfo;
 use super::join::{SIEVE_BITS_PER_KEY, Sieve, join};
 use super::keys::{KeyRange, Keys};
-use super::store::{Part, Store};
+use super::store::{CachedItem, Store};
 use crate::binlog;
 use crate::error::{Error, Result};
 use crate::kernels::extremes;
 use crate::storage::layout::Address;
 use crate::time::{TimeRange, Timestamp};
-use crate::visibility::{Death, Deleted, Mask, Rows, first_delete_after};
+use crate::visibility::{Deleted, Mask, RowDelete, Rows, first_delete_after};
 
 /// Deletes in order of key, then timestamp.
 #[derive(Clone)]
@@ -50,10 +50,10 @@ impl DeleteSet {
         }
     }
 
-    /// The deletes that cause these deaths in a column of keys.
-    pub fn of_deaths(keys: &Keys, deaths: &[Death]) -> Self {
-        let timestamps = deaths.iter().map(|death| death.at.raw()).collect();
-        Self::new(keys.take(deaths.iter().map(|death| death.row)), timestamps)
+    /// The deletes of some rows, by the keys that those rows have in a column.
+    pub fn of_row_deletes(keys: &Keys, row_deletes: &[RowDelete]) -> Self {
+        let timestamps = row_deletes.iter().map(|delete| delete.at.raw()).collect();
+        Self::new(keys.take(row_deletes.iter().map(|delete| delete.row)), timestamps)
     }
 
     /// One set from at least one.
@@ -105,7 +105,7 @@ impl DeleteSource {
             Self::Chunk(chunk) => return chunk.rewrites(),
             Self::Log(store, address, info) => (store, address, info),
         };
-        store.cached((address.segment, info.log_id, Part::DeltaLog), || {
+        store.cached((address.segment, info.log_id, CachedItem::DeltaLog), || {
             store.load(&address.delta_log(info.log_id), info.file, false, |content| {
                 let (keys, timestamps) = binlog::decode_delta(&content.bytes)?;
                 if *keys.data_type() != store.key.data_type().to_arrow()
@@ -122,7 +122,7 @@ impl DeleteSource {
 /// A chunk's deletes as far as they have been resolved, shared by all snapshots.
 ///
 /// Sharing is sound because deletes only accrue, in timestamp order: what is resolved through a
-/// later write serves an earlier snapshot, which ignores the deaths after its own last write.
+/// later write serves an earlier snapshot, which ignores the deletes after its own last write.
 #[derive(Default)]
 pub(super) struct Resolved {
     through: Timestamp,
@@ -143,18 +143,18 @@ impl Chunk {
         if resolved.through < through {
             let mut sources = sources();
             sources.retain(|source| resolved.through < source.extent().0.last);
-            let deaths = self.find_deaths(&sources)?;
-            if !deaths.is_empty() {
-                Arc::make_mut(deleted).extend(deaths);
+            let row_deletes = self.find_row_deletes(&sources)?;
+            if !row_deletes.is_empty() {
+                Arc::make_mut(deleted).extend(row_deletes);
             }
             resolved.through = through;
         }
         Ok(deleted.clone())
     }
 
-    /// The first death of each row that the sources hit, in order of row.
-    pub fn find_deaths(&self, sources: &[DeleteSource]) -> Result<Vec<Death>> {
-        let mut deaths = Vec::new();
+    /// The first delete of each row that the sources hit, in order of row.
+    pub fn find_row_deletes(&self, sources: &[DeleteSource]) -> Result<Vec<RowDelete>> {
+        let mut row_deletes = Vec::new();
         let (mut index, mut timestamps) = (None, None);
         for source in sources.iter().filter(|source| source.may_hit(self)) {
             let (times, _) = source.extent();
@@ -176,47 +176,47 @@ impl Chunk {
             join(&index.sorted, &set.keys, &set.sieve, |positions, deletes| {
                 // Where the first stands for all, that spares a cache miss for each row.
                 let deletes = &set.timestamps[if set.is_one_write { 0..1 } else { deletes }];
-                deaths.extend(positions.map(|at| index.row(at)).filter_map(|row| {
+                row_deletes.extend(positions.map(|at| index.row(at)).filter_map(|row| {
                     let at = first_delete_after(written(row), deletes)?;
-                    Some(Death { row: row as u32, at })
+                    Some(RowDelete { row: row as u32, at })
                 }));
             });
         }
-        deaths.sort();
-        deaths.dedup_by_key(|death| death.row);
-        Ok(deaths)
+        row_deletes.sort();
+        row_deletes.dedup_by_key(|delete| delete.row);
+        Ok(row_deletes)
     }
 
-    /// The deaths that `new` causes and `known` does not cause as early.
-    pub fn find_new_deaths(
+    /// The rows that `new` deletes, unless `known` deletes them as early.
+    pub fn find_new_row_deletes(
         &self,
         new: &[DeleteSource],
         known: &[DeleteSource],
-    ) -> Result<Vec<Death>> {
-        let mut deaths = self.find_deaths(new)?;
-        if !deaths.is_empty() {
-            let known = self.find_deaths(known)?;
-            deaths.retain(|death| {
-                let same_row = known.binary_search_by_key(&death.row, |known| known.row);
-                !same_row.is_ok_and(|at| known[at].at <= death.at)
+    ) -> Result<Vec<RowDelete>> {
+        let mut row_deletes = self.find_row_deletes(new)?;
+        if !row_deletes.is_empty() {
+            let known = self.find_row_deletes(known)?;
+            row_deletes.retain(|delete| {
+                let same_row = known.binary_search_by_key(&delete.row, |known| known.row);
+                !same_row.is_ok_and(|at| known[at].at <= delete.at)
             });
         }
-        Ok(deaths)
+        Ok(row_deletes)
     }
 
     /// The rows whose key and timestamp recur neither further on in this chunk nor in a later one.
     ///
-    /// No delete can tell two such twins apart, so all but the last must never be stored.
-    pub fn without_twins(&self, later: &[Arc<Self>]) -> Result<Mask> {
+    /// No delete can tell two such duplicates apart, so all but the last must never be stored.
+    pub fn without_duplicates(&self, later: &[Arc<Self>]) -> Result<Mask> {
         let index = self.key_index()?;
-        let mut twins = Vec::new();
+        let mut duplicates = Vec::new();
         let repeats = index.sorted.repeats();
         if !repeats.is_empty() {
             let timestamps = self.timestamps()?;
             for run in repeats.chunk_by(|a, b| a + 1 == *b) {
                 let mut seen = HashSet::new();
                 let rows = (run[0]..=run[0] + run.len()).rev().map(|at| index.row(at));
-                twins.extend(rows.filter(|&row| !seen.insert(timestamps[row])));
+                duplicates.extend(rows.filter(|&row| !seen.insert(timestamps[row])));
             }
         }
         for other in later {
@@ -229,9 +229,10 @@ impl Chunk {
             join(&index.sorted, &set.keys, &set.sieve, |positions, others| {
                 let others = &set.timestamps[others];
                 let rows = positions.map(|at| index.row(at));
-                twins.extend(rows.filter(|&row| others.binary_search(&timestamps[row]).is_ok()));
+                duplicates
+                    .extend(rows.filter(|&row| others.binary_search(&timestamps[row]).is_ok()));
             });
         }
-        Ok(Mask::All.without(self.rows, twins.into_iter().map(|row| row as u32)))
+        Ok(Mask::All.without(self.rows, duplicates.into_iter().map(|row| row as u32)))
     }
 }

@@ -105,9 +105,9 @@ impl Growing {
 }
 
 /// Chunks in memory, less each row that a later one repeats with the same key and timestamp.
-pub(crate) fn drop_twins(chunks: Vec<Arc<Chunk>>) -> Result<Vec<Arc<Chunk>>> {
+pub(crate) fn drop_duplicates(chunks: Vec<Arc<Chunk>>) -> Result<Vec<Arc<Chunk>>> {
     let keep_last = |(at, chunk): (usize, &Arc<Chunk>)| match (
-        chunk.without_twins(&chunks[at + 1..])?,
+        chunk.without_duplicates(&chunks[at + 1..])?,
         chunk.as_memory(),
     ) {
         (mask @ Mask::Bits(_), Some(columns)) => columns.filter(mask).map(Chunk::in_memory),

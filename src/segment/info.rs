@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::schema::{Bounds, Field, FieldId, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::storage::layout::{Address, LOGS_PER_JOB};
 use crate::time::{Moment, TimeRange, Timestamp};
-use crate::visibility::Summary;
+use crate::visibility::RowStats;
 
 /// The partition of an L0 segment whose deletes apply to every partition.
 pub(crate) const ALL_PARTITIONS: i64 = -1;
@@ -281,7 +281,7 @@ impl ChunkInfo {
     }
 }
 
-impl Summary for ChunkInfo {
+impl RowStats for ChunkInfo {
     fn rows(&self) -> usize {
         self.rows
     }

@@ -18,7 +18,7 @@ const MAX_CACHE_ENTRIES: u64 = 16_384;
 
 /// What is cached of one log id of one segment.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub(super) enum Part {
+pub(super) enum CachedItem {
     Column(FieldId),
     KeyIndex,
     Bloom,
@@ -26,8 +26,8 @@ pub(super) enum Part {
     DeltaLog,
 }
 
-/// A segment id, a log id and a part. Ids are never reused, so no entry goes stale.
-pub(super) type CacheKey = (i64, i64, Part);
+/// A segment id, a log id and an item. Ids are never reused, so no entry goes stale.
+pub(super) type CacheKey = (i64, i64, CachedItem);
 
 /// A random one would change what is evicted, and so the order of I/O, from run to run.
 type FixedHasher = BuildHasherDefault<DefaultHasher>;

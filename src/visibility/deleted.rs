@@ -7,7 +7,7 @@ use crate::time::Timestamp;
 
 /// A row, and the timestamp of the first delete that hides it.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) struct Death {
+pub(crate) struct RowDelete {
     pub row: u32,
     pub at: Timestamp,
 }
@@ -25,26 +25,27 @@ pub(crate) fn first_delete_after(written: u64, deletes: &[u64]) -> Option<Timest
 pub(crate) struct Deleted {
     rows: usize,
     /// One for each row that `remaining` lacks.
-    deaths: Vec<Death>,
+    row_deletes: Vec<RowDelete>,
     remaining: Mask,
     latest: Timestamp,
 }
 
 impl Deleted {
     pub fn none(rows: usize) -> Self {
-        Self { rows, deaths: Vec::new(), remaining: Mask::All, latest: Timestamp(0) }
+        Self { rows, row_deletes: Vec::new(), remaining: Mask::All, latest: Timestamp(0) }
     }
 
-    /// Adds at most one death a row. A row that is dead already keeps its earlier death.
-    pub fn extend(&mut self, mut deaths: Vec<Death>) {
-        deaths.retain(|death| self.remaining.contains(death.row as usize));
-        self.remaining = self.remaining.without(self.rows, deaths.iter().map(|death| death.row));
-        self.latest = deaths.iter().map(|death| death.at).fold(self.latest, Timestamp::max);
-        self.deaths.append(&mut deaths);
+    /// Adds at most one delete a row. A row that is dead already keeps its earlier delete.
+    pub fn extend(&mut self, mut row_deletes: Vec<RowDelete>) {
+        row_deletes.retain(|delete| self.remaining.contains(delete.row as usize));
+        self.remaining =
+            self.remaining.without(self.rows, row_deletes.iter().map(|delete| delete.row));
+        self.latest = row_deletes.iter().map(|delete| delete.at).fold(self.latest, Timestamp::max);
+        self.row_deletes.append(&mut row_deletes);
     }
 
-    pub fn deaths(&self) -> &[Death] {
-        &self.deaths
+    pub fn row_deletes(&self) -> &[RowDelete] {
+        &self.row_deletes
     }
 
     /// The rows of a span that no delete at or before `at` hides.
@@ -53,9 +54,9 @@ impl Deleted {
         if self.latest <= at {
             return Mask::Bits(bits.slice(span.start, span.len()));
         }
-        let hidden = (self.deaths.iter())
-            .filter(|death| death.at <= at && span.contains(&(death.row as usize)))
-            .map(|death| death.row - span.start as u32);
+        let hidden = (self.row_deletes.iter())
+            .filter(|delete| delete.at <= at && span.contains(&(delete.row as usize)))
+            .map(|delete| delete.row - span.start as u32);
         Mask::All.without(span.len(), hidden)
     }
 }

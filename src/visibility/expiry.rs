@@ -6,7 +6,7 @@ use std::time::Duration;
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::TimestampMicrosecondType;
 
-use super::{Mask, Rows, Summary};
+use super::{Mask, RowStats, Rows};
 use crate::error::Result;
 use crate::schema::{Expiry, Field, FormerExpiry, Schema, Value};
 use crate::time::{Moment, Timestamp, micros_of};
@@ -66,7 +66,7 @@ impl<'a> ExpiryCheck<'a> {
     }
 
     /// A time before which the check expires none of the rows, or `None` if it expires none.
-    pub fn earliest(&self, rows: &impl Summary) -> Option<i64> {
+    pub fn earliest(&self, rows: &impl RowStats) -> Option<i64> {
         let first_written = rows.times().first;
         if self.written_before.is_some_and(|end| end <= first_written) {
             return None;
@@ -85,8 +85,8 @@ impl<'a> ExpiryCheck<'a> {
         has_passed(earliest, self.now).then_some(earliest)
     }
 
-    /// Whether the summary alone shows that every row has expired.
-    pub fn expires_all(&self, rows: &impl Summary) -> bool {
+    /// Whether the statistics alone show that every row has expired.
+    pub fn expires_all(&self, rows: &impl RowStats) -> bool {
         let last_written = rows.times().last;
         self.written_before.is_none_or(|end| last_written < end)
             && match self.basis {

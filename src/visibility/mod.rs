@@ -15,7 +15,7 @@ use std::ops::Range;
 use arrow::array::{ArrayRef, BooleanBufferBuilder};
 use arrow::buffer::ScalarBuffer;
 
-pub(crate) use deleted::{Death, Deleted, first_delete_after};
+pub(crate) use deleted::{Deleted, RowDelete, first_delete_after};
 pub(crate) use expiry::ExpiryCheck;
 pub(crate) use mask::Mask;
 
@@ -24,14 +24,14 @@ use crate::schema::{Bounds, Field, Schema};
 use crate::time::{Moment, TimeRange, Timestamp};
 
 /// What metadata says about some rows.
-pub(crate) trait Summary {
+pub(crate) trait RowStats {
     fn rows(&self) -> usize;
     fn times(&self) -> TimeRange;
     fn bounds(&self, field: &Field) -> Option<Bounds>;
 }
 
-/// Rows whose columns are fetched only when their summary does not settle the matter.
-pub(crate) trait Rows: Summary {
+/// Rows whose columns are fetched only when their statistics do not settle the matter.
+pub(crate) trait Rows: RowStats {
     fn column(&self, field: &Field) -> Result<ArrayRef>;
     fn timestamps(&self) -> Result<ScalarBuffer<u64>>;
     fn is_in_write_order(&self) -> bool;
@@ -89,8 +89,8 @@ impl<'a> Visibility<'a> {
             .try_fold(Mask::All, |mask, check| mask.and_then(|| check.spared(rows, span.clone())))
     }
 
-    /// Whether the summary alone shows that every row has expired.
-    pub fn all_expired(&self, rows: &impl Summary) -> bool {
+    /// Whether the statistics alone show that every row has expired.
+    pub fn all_expired(&self, rows: &impl RowStats) -> bool {
         ExpiryCheck::all_at(self.schema, self.at).any(|check| check.expires_all(rows))
     }
 }

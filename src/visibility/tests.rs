@@ -38,7 +38,7 @@ impl Table {
     }
 }
 
-impl Summary for Table {
+impl RowStats for Table {
     fn rows(&self) -> usize {
         self.written.len()
     }
@@ -121,11 +121,11 @@ fn a_delete_hides_only_what_was_written_strictly_before_it() {
 
 #[test]
 fn a_row_is_hidden_from_its_first_delete_on() {
-    let death = |row, at| Death { row, at: Timestamp(at) };
+    let delete = |row, at| RowDelete { row, at: Timestamp(at) };
     let mut deleted = Deleted::none(5);
-    deleted.extend(vec![death(1, 10), death(3, 20)]);
-    deleted.extend(vec![death(1, 25), death(4, 15)]);
-    assert_eq!(deleted.deaths(), [death(1, 10), death(3, 20), death(4, 15)]);
+    deleted.extend(vec![delete(1, 10), delete(3, 20)]);
+    deleted.extend(vec![delete(1, 25), delete(4, 15)]);
+    assert_eq!(deleted.row_deletes(), [delete(1, 10), delete(3, 20), delete(4, 15)]);
     let remaining = |at| members(deleted.remaining_at(Timestamp(at), 0..5), 5);
     assert_eq!(remaining(9), [0, 1, 2, 3, 4]);
     assert_eq!(remaining(10), [0, 2, 3, 4]);
@@ -280,11 +280,11 @@ proptest! {
 
         let values: Vec<_> = rows.iter().map(|row| (row.0, row.1.map(|ttl| ttl * SECOND))).collect();
         let table = Table { lacks_bounds, ..Table::new(&values) };
-        let deaths = rows.iter().zip(0..).filter_map(|(&(written, _, lifetime), row)| {
-            Some(Death { row, at: second(written + lifetime?) })
+        let row_deletes = rows.iter().zip(0..).filter_map(|(&(written, _, lifetime), row)| {
+            Some(RowDelete { row, at: second(written + lifetime?) })
         });
         let mut deleted = Deleted::none(rows.len());
-        deleted.extend(deaths.collect());
+        deleted.extend(row_deletes.collect());
         let start = start % rows.len();
         let span = start..rows.len().min(start + length);
 

@@ -17,7 +17,6 @@ use super::header::{EventType, HeaderLayout};
 use super::insert::{STRING_CODE, join};
 use super::limits::Budget;
 use super::payload::{NamedColumn, ParquetFile, Payload, Physical};
-use super::reader::Binlog;
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field, FieldId};
 
@@ -51,12 +50,6 @@ impl Deletes {
             return Err(Error::invalid(format!("{keys} keys have {timestamps} timestamps")));
         }
         Ok(Self { keys, timestamps })
-    }
-
-    /// Reads a delta log: a [`Binlog`], or the bare Parquet file of Milvus's Storage V3.
-    pub fn decode(file: impl Into<Bytes>) -> Result<Self> {
-        let file = file.into();
-        read_bare(&file).unwrap_or_else(|| Binlog::parse(file)?.read_deletes())
     }
 
     /// The keys, as `Int64` or `Utf8`. Those of an empty JSON log are `Int64`.
@@ -102,11 +95,11 @@ pub(crate) fn encode_delta(
     write_events(origin, HeaderLayout::Standard, DeltaEncoding::Columns, &[deletes])
 }
 
-/// Decodes a delta log of any encoding, whose checksum the caller has checked.
-pub(crate) fn decode_delta(file: &Bytes) -> Result<(ArrayRef, ScalarBuffer<u64>)> {
-    let deletes =
-        read_bare(file).unwrap_or_else(|| Binlog::parse_verified(file)?.read_deletes())?;
-    Ok((deletes.keys, deletes.timestamps))
+impl Event {
+    /// The keys and timestamps of a delete event.
+    pub fn read_deletes(&self) -> Result<Deletes> {
+        read_events(std::slice::from_ref(self), self.payload.len())
+    }
 }
 
 /// Writes an event for each of `batches`.
@@ -209,7 +202,7 @@ fn read_event(event: &Event, budgets: &mut [Budget; 2]) -> Result<Deletes> {
 }
 
 /// `None` unless the file is Parquet with no envelope.
-fn read_bare(file: &Bytes) -> Option<Result<Deletes>> {
+pub(super) fn read_bare(file: &Bytes) -> Option<Result<Deletes>> {
     ParquetFile::has_magic(file).then(|| {
         let mut budgets = [Budget::for_file(file.len()), Budget::for_file(file.len())];
         read_two_columns(&ParquetFile::open(file, 0)?, &mut budgets)

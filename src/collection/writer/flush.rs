@@ -11,7 +11,7 @@ use crate::error::{ErrorKind, Result};
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, DeleteSource, Growing, Keys, Merge, MergeLimits, Output, RowWriter,
-    Segment, SegmentInfo, Selection, record_deaths, write_level_zero,
+    Segment, SegmentInfo, Selection, record_deletes, write_level_zero,
 };
 use crate::time::Timestamp;
 use crate::visibility::Mask;
@@ -177,13 +177,13 @@ impl Writer {
         chunks: &[Arc<Chunk>],
         deletes: &[DeleteSource],
     ) -> Result<Vec<SegmentInfo>> {
-        let deaths = parallel::try_map(chunks, |chunk| chunk.find_deaths(deletes))?;
+        let row_deletes = parallel::try_map(chunks, |chunk| chunk.find_row_deletes(deletes))?;
         let mut segments = Vec::new();
         for shard in 0..output.schema.shards() {
             let select = |at: usize| {
                 Ok(Selection {
                     rows: in_shard(output, &chunks[at], shard)?,
-                    deaths: deaths[at].clone(),
+                    row_deletes: row_deletes[at].clone(),
                 })
             };
             let mut writer = self.row_writer(job, output, partition, shard)?;
@@ -224,7 +224,7 @@ pub(super) fn record_replacements(
     let level_zero = &commit.base.level_zero;
     let record = |target: &Segment| {
         let known = [&target.deletes_with(level_zero), known].concat();
-        record_deaths(output, job, target, rewrites, &known)
+        record_deletes(output, job, target, rewrites, &known)
     };
     let deltas = parallel::try_map(targets, record)?;
     targets.iter().zip(deltas).for_each(|(target, deltas)| commit.add_deltas(&target.info, deltas));

@@ -10,7 +10,7 @@ use crate::compaction::garbage::Listing;
 use crate::compaction::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
 use crate::query::Version;
-use crate::segment::{DeleteSource, DeltaInfo, Output, Segment, SegmentInfo, record_deaths};
+use crate::segment::{DeleteSource, DeltaInfo, Output, Segment, SegmentInfo, record_deletes};
 
 impl Writer {
     /// `is_held` says that the plan's job has been running since it was made, so that its files
@@ -110,7 +110,7 @@ fn replace(
         let segment = Segment::open(&output.store, info.clone());
         let known: Vec<_> = segment.delta_logs().collect();
         commit.put(info.clone());
-        commit.add_deltas(info, record_deaths(output, job, &segment, &late, &known)?);
+        commit.add_deltas(info, record_deletes(output, job, &segment, &late, &known)?);
     }
     output.finish([].iter())
 }

@@ -13,7 +13,7 @@ use crate::manifest::Catalog;
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
-    drop_twins, record_deaths, write_level_zero,
+    drop_duplicates, record_deletes, write_level_zero,
 };
 use crate::visibility::Mask;
 
@@ -118,7 +118,7 @@ impl<'a> Load<'a> {
         if self.buffered.is_empty() {
             return Ok(());
         }
-        let chunks = drop_twins(std::mem::take(&mut self.buffered))?;
+        let chunks = drop_duplicates(std::mem::take(&mut self.buffered))?;
         let write = self.writer.write_rows(&self.job, &self.output, self.partition, &chunks, &[]);
         self.written.extend(self.writer.fatal_if_io(write)?);
         self.spills += 1;
@@ -135,7 +135,7 @@ impl<'a> Load<'a> {
         let Self { writer, job, output, .. } = self;
         let mut new: Vec<_> = self.written.iter().map(|info| self.open(info.clone())).collect();
         if self.spills > 1 {
-            new = self.without_twins(&new)?;
+            new = self.without_duplicates(&new)?;
         }
         let chunks = || new.iter().flat_map(|segment| segment.chunks.iter());
         chunks().for_each(|chunk| writer.keys.pass(&output.schema, &chunk.keys.max));
@@ -147,10 +147,10 @@ impl<'a> Load<'a> {
         record_replacements(&mut commit, output, delta_job, &older, &rewrites, &[])?;
         let record = |segment: &Segment| {
             let deletes = self.deletes_in(segment.info.partition_id());
-            let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_deaths(&deletes)?.len() as u64);
+            let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_row_deletes(&deletes)?.len() as u64);
             let deleted = parallel::try_map(&*segment.chunks, hits)?.into_iter().sum::<u64>();
             let causes = [&rewrites[..], &deletes].concat();
-            Ok((record_deaths(output, delta_job, segment, &causes, &[])?, deleted))
+            Ok((record_deletes(output, delta_job, segment, &causes, &[])?, deleted))
         };
         let recorded = parallel::try_map(&*new, record)?;
         let mut tally = Tally::default();
@@ -181,12 +181,13 @@ impl<'a> Load<'a> {
     }
 
     /// Rewrites those segments that have a key and timestamp in common with a later one.
-    fn without_twins(&self, segments: &[Segment]) -> Result<Vec<Segment>> {
+    fn without_duplicates(&self, segments: &[Segment]) -> Result<Vec<Segment>> {
         let all: Vec<_> = segments.iter().flat_map(|segment| segment.chunks.to_vec()).collect();
         let (mut kept, mut later) = (Vec::new(), &all[..]);
         for segment in segments {
             later = &later[segment.chunks.len()..];
-            let masks = parallel::try_map(&*segment.chunks, |chunk| chunk.without_twins(later))?;
+            let masks =
+                parallel::try_map(&*segment.chunks, |chunk| chunk.without_duplicates(later))?;
             if masks.iter().all(|mask| matches!(mask, Mask::All)) {
                 kept.push(segment.clone());
                 continue;

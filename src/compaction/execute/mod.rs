@@ -12,7 +12,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
 use crate::segment::{
     ChunkLimits, Output, Segment, SegmentInfo, Store, compute_percentiles, percentile_field,
-    record_deaths,
+    record_deletes,
 };
 use crate::storage::Storage;
 use crate::storage::layout::scratch_folder;
@@ -155,7 +155,7 @@ impl Task<'_> {
                 let new: Vec<_> = target.pending_in(&self.level_zero).collect();
                 let known: Vec<_> = target.delta_logs().collect();
                 let mut info = SegmentInfo::clone(&target.info);
-                info.deltas.extend(record_deaths(&self.output, job, target, &new, &known)?);
+                info.deltas.extend(record_deletes(&self.output, job, target, &new, &known)?);
                 if !self.plan.retires_level_zero {
                     info.absorbed.extend(self.level_zero.iter().map(|l0| l0.info.id()));
                 }

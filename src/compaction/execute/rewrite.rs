@@ -92,7 +92,7 @@ impl Task<'_> {
         let horizon = self.plan.horizon;
         let at_horizon = Visibility::new(&self.plan.schema, horizon, horizon.timestamp);
         let mut deleted = Deleted::none(chunk.rows);
-        deleted.extend(chunk.find_deaths(deletes)?);
+        deleted.extend(chunk.find_row_deletes(deletes)?);
         let undeleted = at_horizon.undeleted(&deleted, 0..chunk.rows);
         let undeleted_rows = undeleted.count(chunk.rows);
         let rows = undeleted.and_then(|| at_horizon.unexpired(&**chunk, 0..chunk.rows))?;
@@ -100,8 +100,9 @@ impl Task<'_> {
         tally.read.fetch_add(chunk.rows as u64, Relaxed);
         tally.deleted.fetch_add((chunk.rows - undeleted_rows) as u64, Relaxed);
         tally.expired.fetch_add((undeleted_rows - rows.count(chunk.rows)) as u64, Relaxed);
-        let carried = deleted.deaths().iter().filter(|death| rows.contains(death.row as usize));
-        Ok(Selection { deaths: carried.copied().collect(), rows })
+        let carried =
+            deleted.row_deletes().iter().filter(|delete| rows.contains(delete.row as usize));
+        Ok(Selection { row_deletes: carried.copied().collect(), rows })
     }
 
     /// Whether raw columns will cost no heap.

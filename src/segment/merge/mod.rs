@@ -13,24 +13,24 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use cursor::Cursor;
+use piece::LoadedChunk;
 pub(crate) use piece::Piece;
-use piece::Source;
 
 use super::columns::timestamp_column;
 use super::{Chunk, ChunkLimits, Key, Pick, same_timestamp};
 use crate::error::Result;
 use crate::schema::{Field, TIMESTAMP_FIELD};
-use crate::visibility::{Death, Mask, Rows};
+use crate::visibility::{Mask, RowDelete, Rows};
 
-/// The rows of a chunk to merge, and the deaths among them to carry along, in order of row.
+/// The rows of a chunk to merge, and the deletes among them to carry along, in order of row.
 pub(crate) struct Selection {
     pub rows: Mask,
-    pub deaths: Vec<Death>,
+    pub row_deletes: Vec<RowDelete>,
 }
 
 impl From<Mask> for Selection {
     fn from(rows: Mask) -> Self {
-        Self { rows, deaths: Vec::new() }
+        Self { rows, row_deletes: Vec::new() }
     }
 }
 
@@ -73,7 +73,7 @@ struct Input {
 
 enum Loaded {
     Whole(Piece),
-    Rows(Source, Cursor),
+    Rows(LoadedChunk, Cursor),
 }
 
 pub(crate) struct Merge<'a> {
@@ -85,7 +85,7 @@ pub(crate) struct Merge<'a> {
     loaded: VecDeque<(Key, Loaded)>,
     cursors: Vec<Cursor>,
     /// What `cursors` and `picks` refer to.
-    sources: Vec<Arc<Source>>,
+    sources: Vec<Arc<LoadedChunk>>,
     /// Merged rows that do not fill a piece yet.
     picks: Vec<Pick>,
     ready: Vec<Piece>,
@@ -206,11 +206,11 @@ impl<'a> Merge<'a> {
     }
 
     fn load(&self, Input { position, chunk, may_stay_whole }: &Input) -> Result<Option<Loaded>> {
-        let Selection { rows, deaths } = (self.select)(*position)?;
+        let Selection { rows, row_deletes } = (self.select)(*position)?;
         let selected = match rows.simplified() {
             Mask::None => return Ok(None),
             Mask::All if *may_stay_whole => {
-                let mut piece = Piece::whole(chunk.clone(), deaths);
+                let mut piece = Piece::whole(chunk.clone(), row_deletes);
                 piece.memory_bytes += chunk.rows as u64 * chunk.added_row_bytes(&self.fields);
                 return Ok(Some(Loaded::Whole(piece)));
             }
@@ -228,7 +228,8 @@ impl<'a> Merge<'a> {
             false => chunk.column_once(field),
         });
         let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
-        let source = Source::new(columns.collect::<Result<_>>()?, deaths, Some(heap_bytes));
+        let source =
+            LoadedChunk::new(columns.collect::<Result<_>>()?, row_deletes, Some(heap_bytes));
         Ok(Some(Loaded::Rows(source, Cursor::new(index, &selected))))
     }
 
@@ -261,7 +262,7 @@ impl<'a> Merge<'a> {
     fn spent_bytes(&self) -> u64 {
         // Counts what mapped sources hold too: an entry in the process's limited table of maps.
         const LEAST_BYTES: u64 = 64 << 10;
-        let weight = |source: &Arc<Source>| source.heap_bytes.max(LEAST_BYTES);
+        let weight = |source: &Arc<LoadedChunk>| source.heap_bytes.max(LEAST_BYTES);
         let in_use: u64 = self.cursors.iter().map(|c| weight(&self.sources[c.source])).sum();
         let is_remainder = self.sources.len() <= self.cursors.len() + 1;
         if is_remainder { 0 } else { self.sources.iter().map(weight).sum::<u64>() - in_use }
@@ -279,7 +280,7 @@ impl<'a> Merge<'a> {
         }
         if !self.picks.is_empty() {
             let rest = Piece::picked(old, std::mem::take(&mut self.picks), 0);
-            let source = Source::new(rest.columns(&self.fields)?, rest.deaths(), None);
+            let source = LoadedChunk::new(rest.columns(&self.fields)?, rest.row_deletes(), None);
             self.picks.extend((0..rest.rows).map(|row| Pick::new(self.sources.len(), row)));
             self.sources.push(Arc::new(source));
         }

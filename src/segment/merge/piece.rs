@@ -9,26 +9,30 @@ use crate::error::Result;
 use crate::schema::Field;
 use crate::segment::columns::column_bytes;
 use crate::segment::{Chunk, Pick, gather};
-use crate::visibility::Death;
+use crate::visibility::RowDelete;
 
 /// The loaded columns of one chunk, in the order of the merge's fields.
-pub(super) struct Source {
+pub(super) struct LoadedChunk {
     /// A column of one row stands for every row.
     pub columns: Vec<ArrayRef>,
     /// In order of row.
-    pub deaths: Vec<Death>,
+    pub row_deletes: Vec<RowDelete>,
     pub heap_bytes: u64,
     /// The mean, rounded up.
     pub row_bytes: u64,
 }
 
-impl Source {
-    pub fn new(columns: Vec<ArrayRef>, deaths: Vec<Death>, heap_bytes: Option<u64>) -> Self {
+impl LoadedChunk {
+    pub fn new(
+        columns: Vec<ArrayRef>,
+        row_deletes: Vec<RowDelete>,
+        heap_bytes: Option<u64>,
+    ) -> Self {
         let sizes = || columns.iter().map(|column| (column_bytes(column), column.len()));
         let row_bytes =
             sizes().map(|(bytes, rows)| bytes.div_ceil(rows) as u64).sum::<u64>().max(1);
         let heap_bytes = heap_bytes.unwrap_or_else(|| sizes().map(|(bytes, _)| bytes as u64).sum());
-        Self { columns, deaths, heap_bytes, row_bytes }
+        Self { columns, row_deletes, heap_bytes, row_bytes }
     }
 }
 
@@ -40,21 +44,25 @@ pub(crate) struct Piece {
 }
 
 enum Form {
-    Whole(Arc<Chunk>, Vec<Death>),
-    Picked(Arc<[Arc<Source>]>, Vec<Pick>),
+    Whole(Arc<Chunk>, Vec<RowDelete>),
+    Picked(Arc<[Arc<LoadedChunk>]>, Vec<Pick>),
 }
 
 impl Piece {
-    /// A chunk as it is, with the deaths to record beside it.
-    pub fn whole(chunk: Arc<Chunk>, deaths: Vec<Death>) -> Self {
+    /// A chunk as it is, with the deletes to record beside it.
+    pub fn whole(chunk: Arc<Chunk>, row_deletes: Vec<RowDelete>) -> Self {
         Self {
             rows: chunk.rows,
             memory_bytes: chunk.memory_bytes,
-            form: Form::Whole(chunk, deaths),
+            form: Form::Whole(chunk, row_deletes),
         }
     }
 
-    pub(super) fn picked(sources: Arc<[Arc<Source>]>, picks: Vec<Pick>, memory_bytes: u64) -> Self {
+    pub(super) fn picked(
+        sources: Arc<[Arc<LoadedChunk>]>,
+        picks: Vec<Pick>,
+        memory_bytes: u64,
+    ) -> Self {
         Self { rows: picks.len(), memory_bytes, form: Form::Picked(sources, picks) }
     }
 
@@ -86,19 +94,20 @@ impl Piece {
             .collect()
     }
 
-    /// The deaths that its rows carry, in order of row.
-    pub fn deaths(&self) -> Vec<Death> {
+    /// The deletes that its rows carry, in order of row.
+    pub fn row_deletes(&self) -> Vec<RowDelete> {
         let (sources, picks) = match &self.form {
-            Form::Whole(_, deaths) => return deaths.clone(),
-            Form::Picked(sources, _) if sources.iter().all(|s| s.deaths.is_empty()) => {
+            Form::Whole(_, row_deletes) => return row_deletes.clone(),
+            Form::Picked(sources, _) if sources.iter().all(|s| s.row_deletes.is_empty()) => {
                 return vec![];
             }
             Form::Picked(sources, picks) => (sources, picks),
         };
         let carried = |(pick, row): (&Pick, u32)| {
-            let deaths = &sources[pick.source()].deaths;
-            let at = deaths.binary_search_by_key(&pick.row(), |death| death.row as usize).ok()?;
-            Some(Death { row, at: deaths[at].at })
+            let row_deletes = &sources[pick.source()].row_deletes;
+            let at =
+                row_deletes.binary_search_by_key(&pick.row(), |delete| delete.row as usize).ok()?;
+            Some(RowDelete { row, at: row_deletes[at].at })
         };
         picks.iter().zip(0..).filter_map(carried).collect()
     }

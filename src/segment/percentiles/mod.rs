@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::parallel;
 use crate::schema::{Expiry, Field, Schema, TIMESTAMP_FIELD, Value};
 use crate::time::Timestamp;
-use crate::visibility::Summary;
+use crate::visibility::RowStats;
 
 const BUCKET_BITS: u32 = 11;
 /// A bucket with more values than this is split again rather than sorted.

@@ -59,9 +59,9 @@ pub(super) fn write_chunk(
     let writer = ChunkWriter { output, piece, slot, origin, original };
 
     let key_position = output.schema.key_position();
-    let deaths = piece.deaths();
+    let row_deletes = piece.row_deletes();
     let keys =
-        (original.is_none() || !deaths.is_empty()).then(|| load(key_position)).transpose()?;
+        (original.is_none() || !row_deletes.is_empty()).then(|| load(key_position)).transpose()?;
     let write_field = |(position, field): (usize, &Field)| {
         if let Some(copied) = writer.copy_column(field)? {
             return Ok((copied, None));
@@ -84,11 +84,12 @@ pub(super) fn write_chunk(
     columns.push(row_ids);
     columns.sort_by_key(|column| column.field);
 
-    let dead_keys = keys.filter(|_| !deaths.is_empty()).map(|keys| Keys::new(&keys)).transpose()?;
+    let dead_keys =
+        keys.filter(|_| !row_deletes.is_empty()).map(|keys| Keys::new(&keys)).transpose()?;
     let (log_id, rows) = (slot.log_id, piece.rows);
     Ok(WrittenChunk {
         info: ChunkInfo { log_id, rows, times, keys: key_range, is_sorted, columns, stats },
-        deletes: dead_keys.map(|keys| DeleteSet::of_deaths(&keys, &deaths)),
+        deletes: dead_keys.map(|keys| DeleteSet::of_row_deletes(&keys, &row_deletes)),
         expiry_column: expiry_columns.into_iter().flatten().next(),
     })
 }

@@ -74,7 +74,7 @@ impl DeltaWriter {
 
 /// Writes, as new delta logs of `target`, exactly those deletes in `new` that hide one of its rows
 /// sooner than any in `known` does.
-pub(crate) fn record_deaths(
+pub(crate) fn record_deletes(
     output: &Arc<Output>,
     job: i64,
     target: &Segment,
@@ -82,12 +82,12 @@ pub(crate) fn record_deaths(
     known: &[DeleteSource],
 ) -> Result<Vec<Arc<DeltaInfo>>> {
     let find = |chunk: &Arc<Chunk>| {
-        let deaths = chunk.find_new_deaths(new, known)?;
-        if deaths.is_empty() {
+        let row_deletes = chunk.find_new_row_deletes(new, known)?;
+        if row_deletes.is_empty() {
             return Ok(None);
         }
         let keys = Keys::new(&chunk.column_once(&output.store.key)?)?;
-        Ok(Some(DeleteSet::of_deaths(&keys, &deaths)))
+        Ok(Some(DeleteSet::of_row_deletes(&keys, &row_deletes)))
     };
     let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
     for chunks in target.chunks.chunks(4 * rayon::current_num_threads()) {

@@ -7,7 +7,7 @@ mod standalone;
 
 use std::sync::Arc;
 
-pub(crate) use deltas::{DeltaWriter, record_deaths, write_level_zero};
+pub(crate) use deltas::{DeltaWriter, record_deletes, write_level_zero};
 pub(crate) use rows::RowWriter;
 pub use standalone::{SegmentAddress, SegmentWriter};
 

@@ -14,7 +14,7 @@ use crate::segment::percentiles::{compute_percentiles, percentile_field};
 use crate::segment::{Chunk, ChunkInfo, Columns, DeleteSet, Merge, Piece, SegmentInfo, Selection};
 use crate::storage::layout::{Address, FIRST_LOG_ID};
 use crate::time::Moment;
-use crate::visibility::{Death, Rows};
+use crate::visibility::{RowDelete, Rows};
 
 /// Hands out segment ids. `None` means there are no more, and the last segment takes the rest.
 type NextId<'a> = Box<dyn FnMut() -> Result<Option<i64>> + Send + Sync + 'a>;
@@ -28,7 +28,7 @@ pub(crate) struct RowWriter<'a> {
     max_bytes: u64,
     next_id: NextId<'a>,
     /// Small chunks waiting to be joined.
-    appended: Vec<(Arc<Chunk>, Vec<Death>)>,
+    appended: Vec<(Arc<Chunk>, Vec<RowDelete>)>,
     open: OpenSegment,
     finished: Vec<SegmentInfo>,
 }
@@ -92,9 +92,9 @@ impl<'a> RowWriter<'a> {
         Ok(())
     }
 
-    /// Writes rows in the order given, joining small batches into full chunks. `deaths` are those
+    /// Writes rows in the order given, joining small batches into full chunks. `deletes` are those
     /// to record of them, in order of row.
-    pub fn append(&mut self, rows: Columns, mut deaths: &[Death]) -> Result<()> {
+    pub fn append(&mut self, rows: Columns, mut row_deletes: &[RowDelete]) -> Result<()> {
         const MAX_WAITING: usize = 256;
         let (mut pieces, mut start) = (Vec::new(), 0);
         for chunk in rows.into_chunks(self.output.limits) {
@@ -106,10 +106,12 @@ impl<'a> RowWriter<'a> {
                 self.join_appended();
             }
             let end = start + chunk.rows as u32;
-            let (own, later) = deaths.split_at(deaths.partition_point(|death| death.row < end));
-            let own = own.iter().map(|death| Death { row: death.row - start, ..*death }).collect();
+            let (own, later) =
+                row_deletes.split_at(row_deletes.partition_point(|delete| delete.row < end));
+            let own =
+                own.iter().map(|delete| RowDelete { row: delete.row - start, ..*delete }).collect();
             self.appended.push((chunk, own));
-            (start, deaths) = (end, later);
+            (start, row_deletes) = (end, later);
         }
         self.write(&pieces)
     }
@@ -122,11 +124,13 @@ impl<'a> RowWriter<'a> {
         let rows = Columns::of_rows(schema, &batch, chunk.timestamps()?)?;
         let selected = selection.rows.clone().into_bits(chunk.rows);
         let renumber = |(old_row, row): (u32, u32)| {
-            let at = selection.deaths.binary_search_by_key(&old_row, |death| death.row).ok()?;
-            Some(Death { row, at: selection.deaths[at].at })
+            let at =
+                selection.row_deletes.binary_search_by_key(&old_row, |delete| delete.row).ok()?;
+            Some(RowDelete { row, at: selection.row_deletes[at].at })
         };
-        let deaths: Vec<_> = selected.set_indices_u32().zip(0..).filter_map(renumber).collect();
-        self.append(rows.filter(selection.rows)?, &deaths)
+        let row_deletes: Vec<_> =
+            selected.set_indices_u32().zip(0..).filter_map(renumber).collect();
+        self.append(rows.filter(selection.rows)?, &row_deletes)
     }
 
     /// Records deletes with the segment being written.
@@ -145,17 +149,21 @@ impl<'a> RowWriter<'a> {
     fn join_appended(&mut self) {
         let chunks: Vec<_> = self.appended.iter().map(|(chunk, _)| chunk.clone()).collect();
         let Some(joined) = Columns::join(&chunks) else { return };
-        let (mut deaths, mut start) = (Vec::new(), 0);
+        let (mut row_deletes, mut start) = (Vec::new(), 0);
         for (chunk, own) in self.appended.drain(..) {
-            deaths.extend(own.iter().map(|death| Death { row: start + death.row, ..*death }));
+            row_deletes
+                .extend(own.iter().map(|delete| RowDelete { row: start + delete.row, ..*delete }));
             start += chunk.rows as u32;
         }
-        self.appended.push((joined, deaths));
+        self.appended.push((joined, row_deletes));
     }
 
     fn take_appended(&mut self) -> Vec<Piece> {
         self.join_appended();
-        self.appended.drain(..).map(|(chunk, deaths)| Piece::whole(chunk, deaths)).collect()
+        self.appended
+            .drain(..)
+            .map(|(chunk, row_deletes)| Piece::whole(chunk, row_deletes))
+            .collect()
     }
 
     fn write(&mut self, pieces: &[Piece]) -> Result<()> {
