@@ -4,8 +4,8 @@ use prost::Message;
 
 use crate::error::{Error, Result};
 
-/// The version of every format in `format-spec/` that is not Milvus's.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The version of the formats in `format-spec/` that are not Milvus's. All earlier ones are read.
+pub(crate) const FORMAT_VERSION: u32 = 2;
 
 /// Features that a message may require of its reader. None is defined yet.
 const KNOWN_FEATURES: [&str; 0] = [];
@@ -35,12 +35,21 @@ struct Requirements {
 }
 
 pub(crate) fn seal(kind: Kind, message: &impl Message) -> Vec<u8> {
-    let body = message.encode_to_vec();
-    let checksum = crc32fast::hash(&body);
-    [&kind.magic[..], &FORMAT_VERSION.to_le_bytes(), &checksum.to_le_bytes(), &body].concat()
+    seal_bytes(kind, &message.encode_to_vec())
+}
+
+/// As [`seal`], for a message that is encoded already.
+pub(crate) fn seal_bytes(kind: Kind, body: &[u8]) -> Vec<u8> {
+    let checksum = crc32fast::hash(body);
+    [&kind.magic[..], &FORMAT_VERSION.to_le_bytes(), &checksum.to_le_bytes(), body].concat()
 }
 
 pub(crate) fn open<M: Message + Default>(kind: Kind, bytes: &[u8]) -> Result<M> {
+    open_versioned(kind, bytes).map(|(message, _)| message)
+}
+
+/// As [`open`], with the format version that the message was written in.
+pub(crate) fn open_versioned<M: Message + Default>(kind: Kind, bytes: &[u8]) -> Result<(M, u32)> {
     let name = kind.name;
     let Some((header, body)) = bytes.split_first_chunk::<HEADER_BYTES>() else {
         return Err(Error::corrupt(format!("the {name} is cut short")).at_offset(bytes.len()));
@@ -49,7 +58,8 @@ pub(crate) fn open<M: Message + Default>(kind: Kind, bytes: &[u8]) -> Result<M> 
     if word(0) != kind.magic {
         return Err(Error::corrupt(format!("this is not a {name}")).at_offset(0));
     }
-    check_version(u32::from_le_bytes(word(1))).map_err(|error| error.at_offset(VERSION_OFFSET))?;
+    let version = u32::from_le_bytes(word(1));
+    check_version(version).map_err(|error| error.at_offset(VERSION_OFFSET))?;
     if u32::from_le_bytes(word(2)) != crc32fast::hash(body) {
         return Err(Error::corrupt(format!("the {name} fails its checksum")).at_offset(8));
     }
@@ -61,12 +71,12 @@ pub(crate) fn open<M: Message + Default>(kind: Kind, bytes: &[u8]) -> Result<M> 
             "the {name} requires the feature {feature:?}; use a newer ebbstore"
         )));
     }
-    M::decode(body).map_err(malformed)
+    Ok((M::decode(body).map_err(malformed)?, version))
 }
 
 pub(crate) fn check_version(version: u32) -> Result<()> {
     match version {
-        FORMAT_VERSION => Ok(()),
+        1..=FORMAT_VERSION => Ok(()),
         0 => Err(Error::corrupt("there is no format version 0")),
         _ => Err(Error::unsupported(format!(
             "format version {version} is newer than this ebbstore reads ({FORMAT_VERSION})"

@@ -26,7 +26,6 @@ pub mod formats;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod kernels;
-mod manifest;
 pub mod milvus;
 mod parallel;
 mod query;
@@ -35,6 +34,7 @@ mod schema;
 pub mod segment;
 pub mod storage;
 mod time;
+mod versions;
 mod visibility;
 mod wal;
 
@@ -47,11 +47,11 @@ pub use collection::{
 pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{FieldPath, Filter};
-pub use manifest::DEFAULT_PARTITION;
 pub use query::{Query, Scan, Search, SegmentView, Snapshot};
 pub use schema::{DataType, Field, FieldId, Schema, SchemaBuilder, Value};
 pub use storage::Location;
 pub use time::{Clock, ManualClock, SystemClock, Timestamp};
+pub use versions::DEFAULT_PARTITION;
 
 /// Compiles and runs the README's example.
 #[cfg(doctest)]

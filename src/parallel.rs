@@ -57,21 +57,27 @@ pub(crate) fn try_map<I: IntoParallelIterator + Send, T: Send>(
     isolated(|| items.into_par_iter().map(map).collect())
 }
 
-/// Does something that waits on the disk for each item, many at once.
-pub(crate) fn try_on_disk<I: Sync>(
+/// Maps items to something that waits on the storage, many at once, keeping their order.
+pub(crate) fn try_on_disk<I: Sync, T: Send>(
     items: &[I],
-    action: impl Fn(&I) -> Result<()> + Sync,
-) -> Result<()> {
+    action: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     let next = AtomicUsize::new(0);
-    let work =
-        || std::iter::from_fn(|| items.get(next.fetch_add(1, Relaxed))).try_for_each(&action);
-    thread::scope(|scope| {
+    let work = || {
+        let taken = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
+        let done = taken.map_while(|at| Some(action(items.get(at)?).map(|value| (at, value))));
+        done.collect::<Result<Vec<_>>>()
+    };
+    let shares = thread::scope(|scope| {
         let helpers = if is_serial() { 0 } else { DISK_THREADS.min(items.len() / 4) };
         let spawn = |_| thread::Builder::new().spawn_scoped(scope, work).ok();
         let helpers: Vec<_> = (0..helpers).filter_map(spawn).collect();
         let own = work();
-        let results =
+        let others =
             helpers.into_iter().map(|h| h.join().unwrap_or_else(|panic| resume_unwind(panic)));
-        results.fold(own, Result::and)
-    })
+        [own].into_iter().chain(others).collect::<Result<Vec<_>>>()
+    })?;
+    let mut done: Vec<_> = shares.into_iter().flatten().collect();
+    done.sort_unstable_by_key(|(at, _)| *at);
+    Ok(done.into_iter().map(|(_, value)| value).collect())
 }

@@ -1,12 +1,12 @@
 //! Any bytes as a framed message, put to use among the files of a small collection. The magic
-//! picks the use: manifest, receipt, description, segment metadata, plan or outcome.
+//! picks the use: checkpoint or edit, receipt, description, segment metadata, plan or outcome.
 #![no_main]
 
 use std::sync::{Arc, LazyLock};
 
 use ebbstore::compaction::{Executor, Outcome, Plan, Policy};
 use ebbstore::segment::SegmentInfo;
-use ebbstore::{Result, Snapshot, Timestamp};
+use ebbstore::{Result, SchemaBuilder, Snapshot, Timestamp};
 use ebbstore_fuzz::memory::Memory;
 use ebbstore_fuzz::sample::{self, NOW, options};
 use ebbstore_fuzz::{GIB, run, seal, start, usage};
@@ -14,6 +14,7 @@ use ebbstore_fuzz::{GIB, run, seal, start, usage};
 /// The collection with the files of compactions that have yet to be committed, and their messages.
 static SAMPLE: LazyLock<(Memory, Vec<Vec<u8>>)> = LazyLock::new(|| {
     let memory = sample::stored();
+    add_edits(&memory);
     let collection = options().open(memory.location()).unwrap();
     let mut messages: Vec<_> = collection.segments().iter().map(SegmentInfo::to_bytes).collect();
     let eager = Policy::default().level_zero_idle(Default::default());
@@ -31,6 +32,19 @@ static SAMPLE: LazyLock<(Memory, Vec<Vec<u8>>)> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(init: start("manifest", GIB, seeds), |input: &[u8]| run(|| put(input)));
 
+/// Leaves a checkpoint, and edits that between them have every field.
+fn add_edits(memory: &Memory) {
+    let collection = options().open(memory.location()).unwrap();
+    // A long property makes a checkpoint, which outweighs the edits after it.
+    let pad = |schema: SchemaBuilder| schema.property("padding", "x".repeat(2000));
+    collection.alter(pad).unwrap();
+    collection.create_partition("short").unwrap();
+    collection.write().partition("short").insert(&sample::rows(&[2, 12], "edit")).unwrap();
+    collection.drop_partition("short").unwrap();
+    collection.alter(|schema| schema.property("padding", "")).unwrap();
+    assert!(memory.paths("manifest/").len() >= 5);
+}
+
 fn seeds() -> Vec<Vec<u8>> {
     let (memory, messages) = &*SAMPLE;
     let paths = ["manifest/", "receipt/", "meta_log/"].map(|folder| memory.paths(folder)).concat();
@@ -39,20 +53,22 @@ fn seeds() -> Vec<Vec<u8>> {
 
 fn put(input: &[u8]) -> Result<()> {
     let (memory, message) = (SAMPLE.0.copy(), seal::message(input));
-    let replace = |path: &str| memory.edit(path, |file| file.clone_from(&message));
+    let replace_most_alike = |folder: &str| {
+        let likeness = |path: &String| {
+            memory.files()[path].iter().zip(&message).filter(|(a, b)| a == b).count()
+        };
+        let path = memory.paths(folder).into_iter().max_by_key(likeness).unwrap();
+        memory.edit(&path, |file| file.clone_from(&message));
+    };
     match message.first_chunk().unwrap_or(b"EBBM") {
         b"EBBR" => {
             memory.remove_all("manifest/");
-            replace(&memory.paths("receipt/")[0]);
+            replace_most_alike("receipt/");
             usage::repair(&memory);
         }
         b"EBBD" => {
-            // It takes the place of the description that it is most like.
-            let paths = memory.paths("meta_log/");
-            let likeness = |path: &&String| {
-                memory.files()[*path].iter().zip(&message).filter(|(a, b)| a == b).count()
-            };
-            replace(paths.iter().max_by_key(likeness).unwrap());
+            replace_most_alike("meta_log/");
+            usage::read(&options().open_read_only(memory.location())?.snapshot()?);
             ["manifest/", "receipt/"].into_iter().for_each(|folder| memory.remove_all(folder));
             usage::repair(&memory);
         }
@@ -78,7 +94,7 @@ fn put(input: &[u8]) -> Result<()> {
             usage::read(&options().open(memory.location()).unwrap().snapshot().unwrap());
         }
         _ => {
-            replace(&memory.paths("manifest/")[0]);
+            replace_most_alike("manifest/");
             // Most inputs end here, which spares them the time of a repair.
             options().open_read_only(memory.location())?;
             usage::repair(&memory.copy());

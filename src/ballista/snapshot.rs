@@ -8,15 +8,13 @@ use prost::Message;
 
 use crate::envelope::required;
 use crate::error::{Error, Result};
-use crate::manifest::Manifest;
-use crate::manifest::proto::{decode_manifest, encode_manifest};
-use crate::query::{AnySegment, ReadTime, Snapshot, Version, View};
+use crate::query::{AnySegment, ReadTime, Snapshot, View};
 use crate::schema::Schema;
-use crate::segment::{
-    Chunk, ChunkLimits, ChunkList, Columns, Growing, SegmentInfo, Store, check_fit,
-};
+use crate::segment::{Chunk, ChunkLimits, Columns, Growing, SegmentInfo, Store, check_fit};
 use crate::storage::Storage;
 use crate::time::{Moment, Timestamp};
+use crate::versions::proto::{decode_checkpoint, encode_checkpoint};
+use crate::versions::{Manifest, Version};
 use crate::visibility::Rows;
 use crate::wal::{read_stream, write_stream};
 
@@ -82,37 +80,38 @@ pub(super) fn take_apart(snapshot: &Snapshot) -> Result<(Frame, Vec<Bytes>)> {
     };
     let piece = |part: AnySegment| {
         let sealed = part.as_sealed().map(|segment| segment.info.to_bytes());
-        let growing = part.chunks().iter().filter(|_| sealed.is_none()).map(rows);
-        let growing = growing.collect::<Result<_>>()?;
+        let unflushed = if sealed.is_none() { part.chunks()? } else { &[] };
+        let growing = unflushed.iter().map(rows).collect::<Result<_>>()?;
         Ok(Piece { sealed, partition: part.partition(), growing }.encode_to_vec().into())
     };
-    let segments = view.version.level_zero.iter().map(|segment| segment.info.clone()).collect();
-    let unflushed = view.growing.iter().flat_map(Growing::lists).flat_map(|list| &list.chunks);
+    let segments = view.version.level_zero().map(|segment| segment.info.clone()).collect();
+    let unflushed = view.growing.iter().flat_map(Growing::written_keys);
     let Moment { timestamp, micros } = snapshot.moment();
     let frame = Frame {
-        manifest: encode_manifest(&Manifest { catalog: view.catalog().clone(), segments }).into(),
+        manifest: encode_checkpoint(&Manifest { catalog: view.catalog().clone(), segments }).into(),
         last_write: view.last_write.raw(),
         timestamp: timestamp.raw(),
         expiry_micros: micros,
         deletes: unflushed.map(keys).collect::<Result<_>>()?,
     };
-    Ok((frame, view.parts().map(piece).collect::<Result<_>>()?))
+    Ok((frame, view.segments().map(piece).collect::<Result<_>>()?))
 }
 
 impl Frame {
     pub fn schema(&self) -> Result<Schema> {
-        Ok(decode_manifest(&self.manifest)?.catalog.schema)
+        Ok(decode_checkpoint(&self.manifest)?.catalog.schema)
     }
 
     /// The snapshot, with only these of its segments. The client's snapshot keeps their files.
     pub fn assemble(&self, storage: Arc<dyn Storage>, pieces: &[Bytes]) -> Result<Snapshot> {
-        let mut manifest = decode_manifest(&self.manifest)?;
+        let mut manifest = decode_checkpoint(&self.manifest)?;
         let schema = manifest.catalog.schema.clone();
         let deletes = chunks(&self.deletes, |batch, timestamps| {
             let keys = required(batch.columns().first(), "column of keys")?;
             Columns::of_keys(&schema, keys.clone(), timestamps.into())
         })?;
-        let mut growing = vec![Growing { deletes, ..Growing::default() }];
+        let mut growing = vec![Growing::default()];
+        growing[0].delete(deletes, ChunkLimits::DEFAULT);
         for piece in pieces {
             let piece = Piece::decode(piece.clone()).map_err(Error::corrupt)?;
             if let Some(sealed) = &piece.sealed {
@@ -123,14 +122,17 @@ impl Frame {
                 let rows = chunks(&piece.growing, |batch, timestamps| {
                     Columns::of_rows(&schema, &batch, timestamps.into())
                 })?;
-                let segments = [(piece.partition, rows)].into();
-                growing.push(Growing { segments, ..Growing::default() });
+                growing.push_mut(Growing::default()).insert(
+                    piece.partition,
+                    rows,
+                    ChunkLimits::DEFAULT,
+                );
             }
         }
         manifest.segments.sort_by_key(|info| info.id());
 
         let store = Store::new(storage, schema.key(), TASK_CACHE_BYTES);
-        let version = Version::open(&store, manifest, None);
+        let version = Arc::new(Version::of(&store, manifest));
         let view = View { version, growing, last_write: Timestamp::from_raw(self.last_write) };
         let timestamp = Timestamp::from_raw(self.timestamp);
         let time = ReadTime::Fixed(Moment { timestamp, micros: self.expiry_micros });
@@ -141,12 +143,12 @@ impl Frame {
 fn chunks(
     all: &[Stamped],
     columns: impl Fn(RecordBatch, Vec<u64>) -> Result<Columns>,
-) -> Result<Arc<ChunkList>> {
+) -> Result<Vec<Arc<Chunk>>> {
     let mut chunks = Vec::new();
     for stamped in all {
         let batch = read_stream(stamped.columns.clone())?;
         chunks
             .extend(columns(batch, stamped.timestamps.clone())?.into_chunks(ChunkLimits::DEFAULT));
     }
-    Ok(Arc::new(ChunkList { chunks }))
+    Ok(chunks)
 }

@@ -63,4 +63,4 @@ pub(crate) use envelope::{Encoded, LogOrigin};
 pub(crate) use insert::encode_insert;
 pub(crate) use limits::Budget;
 pub(crate) use payload::{ColumnInfo, ParquetFile, Physical, StoredColumn, Values};
-pub(crate) use verified::{decode_delta, decode_insert, rewrap_insert};
+pub(crate) use verified::{decode_delta, decode_insert, is_borrowable, rewrap_insert};

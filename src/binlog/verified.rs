@@ -23,6 +23,14 @@ pub(crate) fn decode_insert(file: &Bytes, field: &Field, rows: usize) -> Result<
     Ok(column)
 }
 
+/// Whether an array can borrow the values of an insert log that this crate wrote.
+pub(crate) fn is_borrowable(file: &Bytes) -> Result<bool> {
+    let binlog = Binlog::parse_verified(file)?;
+    let [event] = binlog.events() else { return Ok(false) };
+    Ok(keeps_width(binlog.descriptor().type_code())
+        && event.parquet()?.plain_values_offset()?.is_some())
+}
+
 /// Puts the payloads of an insert log under a new descriptor, without decoding them.
 pub(crate) fn rewrap_insert(file: &Bytes, origin: &LogOrigin) -> Result<Encoded> {
     let binlog = Binlog::parse_verified(file)?;

@@ -11,6 +11,7 @@ use crate::compaction::{
 };
 use crate::error::{Error, ErrorKind, Result};
 use crate::query::Snapshot;
+use crate::segment::SegmentInfo;
 use crate::time::Moment;
 
 /// Time stands still during a run, so only new writes can keep it going this long.
@@ -52,10 +53,11 @@ impl Collection {
     /// that have arrived since. Fails with [`ErrorKind::Stale`], and changes nothing, if an input
     /// or the schema has changed otherwise, or it has been committed before.
     pub fn commit(&self, outcome: &Outcome) -> Result<Report> {
-        self.writer()?.land(outcome, false).map(|()| outcome.report())
+        self.writer()?.commit_outcome(outcome, false).map(|()| outcome.report())
     }
 
     /// Removes the files that no snapshot, here or in another process, and no plan still needs.
+    /// Unlike a compaction, it always lists all the data files.
     pub fn collect_garbage(&self) -> Result<Freed> {
         self.writer()?.collect_garbage(true)
     }
@@ -83,13 +85,15 @@ impl Compaction<'_> {
         let snapshot = self.collection.snapshot()?;
         let mut plans = self.round(&snapshot, snapshot.moment(), self.is_forced, &[]);
         if let Ok(writer) = self.collection.writer() {
-            hold(writer, &snapshot, &mut plans, MAX_ATTEMPTS)?;
+            hold(writer, &mut plans, MAX_ATTEMPTS)?;
         }
+        let inputs: Vec<_> = plans.iter().flat_map(|plan| plan.inputs.iter().cloned()).collect();
+        SegmentInfo::preload(self.collection.shared.storage(), &inputs);
         Ok(plans)
     }
 
-    /// Flushes, then plans, executes and commits until nothing is due, and frees what it can.
-    /// Reads and writes go on meanwhile.
+    /// Flushes, then plans, executes and commits until nothing is due. The space of each plan's
+    /// inputs comes back as it commits. Reads and writes go on meanwhile.
     ///
     /// A damaged segment fails only its own plan: the rest is done, and then its error returned.
     pub fn run(&self) -> Result<Summary> {
@@ -120,14 +124,14 @@ impl Compaction<'_> {
             if plans.is_empty() {
                 break;
             }
-            hold(writer, &snapshot, &mut plans, attempts)?;
+            hold(writer, &mut plans, attempts)?;
             drop(snapshot);
             let known_damage = run.damaged.len();
-            execute(plans)?.try_for_each(|(outcome, plan)| run.land(outcome, &plan))?;
+            execute(plans)?.try_for_each(|(outcome, plan)| run.commit(outcome, plan))?;
             // What a damaged segment kept from being forced is forced again without it.
             is_forced &= run.damaged.len() > known_damage;
         }
-        run.summary.freed = writer.collect_garbage(false)?;
+        run.summary.freed.add(writer.collect_garbage(false)?);
         run.failure.map_or(Ok(run.summary), Err)
     }
 
@@ -142,7 +146,7 @@ impl Compaction<'_> {
         let round = Round {
             policy: &self.collection.shared.options.policy,
             schema: view.schema(),
-            segments: &view.version.manifest.segments,
+            segments: &view.version.segments(),
             horizon: view.horizon(now),
             damaged,
         };
@@ -150,16 +154,17 @@ impl Compaction<'_> {
     }
 }
 
-/// Gives plans their ids, and keeps their inputs and outputs from being collected.
-fn hold(writer: &Writer, snapshot: &Snapshot, plans: &mut [Plan], attempts: i64) -> Result<()> {
+/// Gives plans their ids, and keeps their inputs and outputs from being collected. The snapshot
+/// that they were made from must still be open.
+fn hold(writer: &Writer, plans: &mut [Plan], attempts: i64) -> Result<()> {
+    let versions = &writer.versions;
     let ids_of = |plan: &Plan| plan.ids_per_attempt() * attempts;
-    // One commit for all, and for the id that landing each will take.
-    writer.prepare_ids(plans.iter().map(|plan| ids_of(plan) + 1).fold(0, i64::saturating_add))?;
+    // One commit for all, and for the id that committing each will take.
+    versions.prepare_ids(plans.iter().map(|plan| ids_of(plan) + 1).fold(0, i64::saturating_add))?;
     for plan in plans {
-        let job = writer.start_job();
-        plan.first_id = writer.reserve(&job, ids_of(plan))?;
-        plan.attempts = attempts;
-        plan.hold = Some(Arc::new((job, snapshot.pin.clone())));
+        let job = versions.start_job_reading(plan.segments_read().map(|info| info.id()));
+        plan.first_id = versions.reserve(&job, ids_of(plan))?;
+        (plan.attempts, plan.job) = (attempts, Some(job));
     }
     Ok(())
 }
@@ -173,14 +178,20 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn land(&mut self, outcome: Result<Outcome>, plan: &Plan) -> Result<()> {
-        let landed = outcome.and_then(|outcome| {
-            self.writer.land(&outcome, true)?;
+    /// Commits a plan, and frees its inputs before the next one needs the space.
+    fn commit(&mut self, outcome: Result<Outcome>, plan: Plan) -> Result<()> {
+        let committed = outcome.and_then(|outcome| {
+            self.writer.commit_outcome(&outcome, true)?;
             self.summary.plans += 1;
             self.summary.report += outcome.report();
+            // A plan for several attempts leaves their claims, and perhaps their files.
+            plan.job.iter().filter(|_| plan.attempts == 1).for_each(|job| job.leaves_no_orphans());
             Ok(())
         });
-        self.tolerate(landed, Some(plan))
+        self.tolerate(committed, Some(&plan))?;
+        drop(plan);
+        self.summary.freed.add(self.writer.versions.remove_obsolete()?);
+        Ok(())
     }
 
     /// Goes on after errors that concern one plan, and sets the segment at fault aside.
@@ -196,8 +207,7 @@ impl Run<'_> {
         if let Some(plan) = plan {
             let storage = self.writer.shared.storage();
             let is_named = |path: &String| error.file() == Some(&storage.describe(path));
-            let mut read = plan.inputs.iter().chain(&plan.level_zero);
-            match read.find(|info| info.paths().iter().any(is_named)) {
+            match plan.segments_read().find(|info| info.paths().iter().any(is_named)) {
                 Some(culprit) => self.damaged.push(culprit.id()),
                 None => self.damaged.extend(plan.inputs().map(|info| info.id())),
             }

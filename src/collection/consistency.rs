@@ -54,7 +54,7 @@ impl Collection {
                 if level == Consistency::Bounded
                     && (since..=now).contains(&follower.caught_up_at()) =>
             {
-                follower.snapshot()
+                follower.snapshot_as_is()
             }
             _ => self.snapshot(),
         }

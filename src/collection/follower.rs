@@ -1,16 +1,15 @@
-//! Following a writer in another process through its manifests and log.
+//! Following a writer in another process through its commits and its log.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::Options;
-use super::shared::{Shared, apply, load_finished};
+use super::shared::Shared;
 use crate::error::{Error, ErrorKind, Result};
-use crate::query::{Snapshot, Version, View};
-use crate::segment::Store;
-use crate::storage::layout::{MANIFESTS, list_numbered};
+use crate::query::{Snapshot, View};
 use crate::storage::{Lock, Storage};
+use crate::versions::{Version, pins};
 use crate::wal::{self, LogPosition};
 
 /// Each retry means that the writer committed in the meantime.
@@ -18,92 +17,123 @@ const ATTEMPTS: usize = 1000;
 
 pub(super) struct Follower {
     pub shared: Arc<Shared>,
-    progress: Mutex<Progress>,
+    replay: Mutex<Replay>,
 }
 
-struct Progress {
+/// All that has been read so far. It is shown only once no commit can have made it wrong, and kept
+/// in any case, so that no part of the log or of the edits is read twice.
+struct Replay {
+    view: View,
     log: LogPosition,
-    /// The view holds every write that was acknowledged before this clock reading.
+    /// What is shown holds every write that was acknowledged before this clock reading.
     caught_up_at: i64,
 }
 
+impl Replay {
+    fn of(version: Version) -> Self {
+        let log = LogPosition::start_of(version.catalog.first_log, version.catalog.flushed);
+        Self { view: View::of(version), log, caught_up_at: i64::MIN }
+    }
+
+    /// Moves on to a later version. Only a flush, or a new writer, ends the log that has been read.
+    fn advance_to(&mut self, version: Version) {
+        if has_same_log(&self.view.version, &version) {
+            self.view.version = Arc::new(version);
+        } else {
+            *self = Self { caught_up_at: self.caught_up_at, ..Self::of(version) };
+        }
+    }
+}
+
+fn has_same_log(one: &Version, other: &Version) -> bool {
+    let log =
+        |Version { catalog, .. }: &Version| (catalog.epoch, catalog.first_log, catalog.flushed);
+    log(one) == log(other)
+}
+
 impl Follower {
-    pub fn open(storage: Arc<dyn Storage>, options: &Options) -> Result<Self> {
-        let (manifest, _pin) = load_finished(&*storage)?;
-        let log = LogPosition::start_of(manifest.catalog.first_log, manifest.catalog.flushed);
-        let store = Store::new(storage, manifest.catalog.schema.key(), options.cache_bytes);
-        let view = View::of(Version::open(&store, manifest, None));
-        let progress = Mutex::new(Progress { log, caught_up_at: i64::MIN });
-        let follower = Self { shared: Shared::new(store, options, view), progress };
+    pub fn open(storage: &Arc<dyn Storage>, options: &Options) -> Result<Self> {
+        let replay = Replay::of(Version::load(storage, options.cache_bytes)?);
+        let follower =
+            Self { shared: Shared::new(options, replay.view.clone()), replay: Mutex::new(replay) };
         follower.catch_up()?;
         Ok(follower)
     }
 
     pub fn caught_up_at(&self) -> i64 {
-        self.progress.lock().caught_up_at
+        self.replay.lock().caught_up_at
     }
 
-    /// The view as it is, or a newer one if its files are gone.
+    /// The view as it is, or a newer one if its files may be gone.
+    pub fn snapshot_as_is(&self) -> Result<Snapshot> {
+        if let Some(snapshot) = self.shared.snapshot() {
+            return Ok(snapshot);
+        }
+        let view = self.shared.view();
+        let Some(pin) = pins::pin_if_newest(&view.version)? else { return self.snapshot() };
+        self.shared.offer_pin(&view.version, &pin);
+        Ok(self.shared.snapshot_of(view, pin))
+    }
+
+    /// A snapshot with every write acknowledged so far.
     pub fn snapshot(&self) -> Result<Snapshot> {
+        let (view, pin) = self.catch_up_pinning(true)?;
+        Ok(self.shared.snapshot_of(view, pin.ok_or_else(too_busy)?))
+    }
+
+    /// Takes in every write acknowledged so far.
+    pub fn catch_up(&self) -> Result<()> {
+        self.catch_up_pinning(false).map(drop)
+    }
+
+    fn catch_up_pinning(&self, needs_pin: bool) -> Result<(Arc<View>, Option<Arc<Lock>>)> {
+        let (options, storage) = (&self.shared.options, self.shared.storage());
+        let replay = &mut *self.replay.lock();
+        let started_at = options.clock.now_micros();
+        if let Some(newer) = replay.view.version.newer()? {
+            replay.advance_to(newer);
+        }
+        let mut has_failed = false;
         for _ in 0..ATTEMPTS {
-            if let Some(snapshot) = self.shared.snapshot()? {
-                return Ok(snapshot);
+            let Replay { view, log, .. } = replay;
+            let replayed =
+                wal::replay(storage, log, |record| view.apply(&record, options.chunk_limits()));
+            let pin = match self.shared.pin_for(&view.version) {
+                None if needs_pin => pins::lock(&view.version)?,
+                held => held,
+            };
+            // A commit meanwhile may have trimmed the log, added the partition or field that a
+            // record needs, or come too soon for the pin.
+            let newer = view.version.newer()?;
+            let is_sound = newer.as_ref().is_none_or(|newer| {
+                has_same_log(&view.version, newer)
+                    && (!needs_pin || newer.shares_pin_with(&view.version))
+            });
+            let is_done = replayed.is_ok() && is_sound && (pin.is_some() || !needs_pin);
+            let shown = is_done.then(|| self.show(view, pin.as_ref()));
+            match (newer, replayed) {
+                (Some(newer), _) => replay.advance_to(newer),
+                // A new writer that cuts off a torn tail can make one read of it look damaged.
+                (None, Err(error)) if std::mem::replace(&mut has_failed, true) => {
+                    return Err(error);
+                }
+                (None, _) => {}
             }
-            let _pin = self.catch_up()?;
-            if let Some(snapshot) = self.shared.snapshot()? {
-                return Ok(snapshot);
+            if let Some(view) = shown {
+                replay.caught_up_at = started_at;
+                return Ok((view, pin));
             }
         }
         Err(too_busy())
     }
 
-    /// Takes in every write acknowledged so far. Returns the pin of a new manifest, if any.
-    pub fn catch_up(&self) -> Result<Option<Arc<Lock>>> {
-        let Shared { store, options, .. } = &*self.shared;
-        let storage = self.shared.storage();
-        let newest = || Ok::<_, Error>(list_numbered(storage, MANIFESTS)?.pop());
-        let mut progress = self.progress.lock();
-        let started_at = options.clock.now_micros();
-        let (mut view, mut log) = (View::clone(&self.shared.view()), progress.log);
-        let (mut pin, mut failures) = (None, 0);
-        let mut is_current = newest()? == Some(view.catalog().version);
-        for _ in 0..ATTEMPTS {
-            if !is_current {
-                let (manifest, new_pin) = load_finished(storage)?;
-                let (old, new) = (view.catalog(), &manifest.catalog);
-                let has_same_log = (old.epoch, old.first_log, old.flushed)
-                    == (new.epoch, new.first_log, new.flushed);
-                let version = Version::open(store, manifest, Some(&view.version));
-                if has_same_log {
-                    view.version = version;
-                } else {
-                    view = View::of(version);
-                    log = LogPosition::start_of(view.catalog().first_log, view.last_write);
-                }
-                pin = Some(new_pin);
-            }
-            let mut ahead = view.clone();
-            let replayed = wal::replay(storage, log, |record| {
-                apply(&mut ahead, &record, options.chunk_limits())
-            });
-            // A commit during the replay may have trimmed the log, or changed what its records mean.
-            is_current = newest()? == Some(view.catalog().version);
-            match replayed {
-                _ if !is_current => {}
-                Ok(log) => {
-                    self.shared.update(pin.as_ref(), |current| *current = ahead);
-                    *progress = Progress { log, caught_up_at: started_at };
-                    if pin.is_some() {
-                        self.shared.evict_replaced();
-                    }
-                    return Ok(pin);
-                }
-                // A new writer that cuts off a torn tail can make one read of it look damaged.
-                Err(_) if failures == 0 => failures += 1,
-                Err(error) => return Err(error),
-            }
+    fn show(&self, view: &View, pin: Option<&Arc<Lock>>) -> Arc<View> {
+        let has_other_segments = !self.shared.view().version.shares_pin_with(&view.version);
+        self.shared.update(pin, |current| *current = view.clone());
+        if has_other_segments {
+            self.shared.store.retain_segments(|id| view.version.find(id).is_some());
         }
-        Err(too_busy())
+        self.shared.view()
     }
 }
 

@@ -11,24 +11,61 @@ use parking_lot::{Condvar, Mutex};
 use super::{Collection, Compaction, Summary};
 use crate::error::{Error, ErrorKind, Result};
 
-/// A thread that calls [`Collection::maintain`] until it is stopped or dropped. It keeps the
-/// collection open.
+/// A thread that calls [`Collection::maintain`], and one that flushes full segments so that no
+/// write has to, until they are stopped or this is dropped. It keeps the collection open.
 #[must_use = "maintenance stops when this is dropped"]
 pub struct Maintenance {
+    collection: Collection,
     signal: Arc<Signal>,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 #[derive(Default)]
 struct Signal {
-    state: Mutex<State>,
+    state: Mutex<Shutdown>,
     stop_requested: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct Shutdown {
     is_stopping: bool,
     error: Option<Error>,
+}
+
+impl Signal {
+    fn is_stopping(&self) -> bool {
+        self.state.lock().is_stopping
+    }
+
+    fn report(&self, result: Result<()>) {
+        if let Some(error) = result.err().filter(|error| error.kind() != ErrorKind::Cancelled) {
+            tracing::error!(%error, "a maintenance step failed");
+            self.state.lock().error.get_or_insert(error);
+        }
+    }
+}
+
+/// Takes flushes off the writes for as long as it lives, which even a panic ends.
+struct Flusher(Collection);
+
+impl Flusher {
+    fn join(collection: &Collection) -> Result<Self> {
+        collection.writer()?.flush_requests.join();
+        Ok(Self(collection.clone()))
+    }
+
+    fn serve_until_stopped(self, signal: &Signal) {
+        let Ok(writer) = self.0.writer() else { return };
+        while writer.flush_requests.wait(|| signal.is_stopping()) {
+            signal.report(writer.flush_if_full());
+        }
+    }
+}
+
+impl Drop for Flusher {
+    fn drop(&mut self) {
+        self.0.writer().into_iter().for_each(|writer| writer.flush_requests.leave());
+    }
 }
 
 impl Collection {
@@ -40,13 +77,18 @@ impl Collection {
 
     /// Starts a thread that takes a step now, and then after each pause of `interval`. To meet a
     /// purge deadline, the interval and a step together must take less than a tenth of it.
+    ///
+    /// From then on, a write waits for a flush only when unflushed rows take the whole budget.
     pub fn start_maintenance(&self, interval: Duration) -> Result<Maintenance> {
-        self.writer()?;
-        let signal = Arc::new(Signal::default());
-        let (collection, shared) = (self.clone(), signal.clone());
-        let work = move || collection.maintain_until_stopped(&shared, interval);
-        let thread = thread::Builder::new().name("ebbstore-maintenance".into()).spawn(work)?;
-        Ok(Maintenance { signal, thread: Some(thread) })
+        let flusher = Flusher::join(self)?;
+        let mut maintenance =
+            Maintenance { collection: self.clone(), signal: Arc::default(), threads: Vec::new() };
+        maintenance.spawn("ebbstore-flush", move |signal| flusher.serve_until_stopped(signal))?;
+        let collection = self.clone();
+        maintenance.spawn("ebbstore-maintenance", move |signal| {
+            collection.maintain_until_stopped(signal, interval)
+        })?;
+        Ok(maintenance)
     }
 
     fn maintenance_step(&self) -> Compaction<'_> {
@@ -57,18 +99,13 @@ impl Collection {
 
     fn maintain_until_stopped(&self, signal: &Arc<Signal>, interval: Duration) {
         let watched = signal.clone();
-        let step =
-            self.maintenance_step().on_progress(move |_| match watched.state.lock().is_stopping {
-                true => ControlFlow::Break(()),
-                false => ControlFlow::Continue(()),
-            });
+        let step = self.maintenance_step().on_progress(move |_| match watched.is_stopping() {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
+        });
         loop {
-            let error = step.run().err().filter(|error| error.kind() != ErrorKind::Cancelled);
+            signal.report(step.run().map(drop));
             let mut state = signal.state.lock();
-            if let Some(error) = error {
-                tracing::error!(%error, "a maintenance step failed");
-                state.error.get_or_insert(error);
-            }
             signal.stop_requested.wait_while_for(&mut state, |state| !state.is_stopping, interval);
             if state.is_stopping {
                 return;
@@ -78,22 +115,33 @@ impl Collection {
 }
 
 impl Maintenance {
-    /// The first error since the last call. The thread goes on after one, and tries again.
+    /// The first error since the last call. Maintenance goes on after one, and tries again.
     pub fn take_error(&self) -> Option<Error> {
         self.signal.state.lock().error.take()
     }
 
-    /// Cancels any compaction under way, waits for the thread, and returns any error not yet taken.
+    /// Cancels any compaction under way, waits for the threads, and returns any error not yet taken.
     pub fn stop(mut self) -> Result<()> {
         self.join()?;
         self.take_error().map_or(Ok(()), Err)
     }
 
+    fn spawn(
+        &mut self,
+        name: &str,
+        work: impl FnOnce(&Arc<Signal>) + Send + 'static,
+    ) -> Result<()> {
+        let signal = self.signal.clone();
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || work(&signal))?);
+        Ok(())
+    }
+
     fn join(&mut self) -> Result<()> {
         self.signal.state.lock().is_stopping = true;
         self.signal.stop_requested.notify_all();
-        let joined = self.thread.take().map_or(Ok(()), JoinHandle::join);
-        joined.map_err(|_| Error::new(ErrorKind::MustReopen, "the maintenance thread panicked"))
+        self.collection.writer()?.flush_requests.wake();
+        let joined = self.threads.drain(..).map(JoinHandle::join).fold(Ok(()), Result::and);
+        joined.map_err(|_| Error::new(ErrorKind::MustReopen, "a maintenance thread panicked"))
     }
 }
 

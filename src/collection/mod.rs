@@ -5,7 +5,7 @@ mod consistency;
 mod follower;
 mod maintenance;
 mod options;
-pub(crate) mod shared;
+mod shared;
 mod status;
 mod write;
 pub(crate) mod writer;
@@ -26,12 +26,12 @@ pub use write::{Write, Written};
 use writer::Writer;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::Catalog;
 use crate::query::Snapshot;
 use crate::schema::{Schema, SchemaBuilder};
 use crate::segment::SegmentInfo;
 use crate::storage::{Location, Storage};
 use crate::time::Timestamp;
+use crate::versions::Catalog;
 
 /// A set of rows with one row per key, on disk. Clones share one handle, across threads too.
 ///
@@ -86,15 +86,15 @@ impl Collection {
     }
 
     pub(crate) fn create_with(options: &Options, at: Location, catalog: Catalog) -> Result<Self> {
-        Writer::create(at.into_storage()?, options, catalog).map(Self::of_writer)
+        Writer::create(&at.into_storage()?, options, catalog).map(Self::of_writer)
     }
 
     fn open_writer(options: &Options, at: Location) -> Result<Self> {
-        Writer::open(at.into_storage()?, options).map(Self::of_writer)
+        Writer::open(&at.into_storage()?, options).map(Self::of_writer)
     }
 
     fn open_follower(options: &Options, at: Location) -> Result<Self> {
-        let follower = Follower::open(at.into_storage()?, options)?;
+        let follower = Follower::open(&at.into_storage()?, options)?;
         Ok(Self { shared: follower.shared.clone(), role: Arc::new(Role::Follower(follower)) })
     }
 
@@ -109,12 +109,30 @@ impl Collection {
 
     /// The names of the partitions, in order.
     pub fn partitions(&self) -> Vec<String> {
-        self.shared.view().catalog().partitions.keys().cloned().collect()
+        self.shared.view().catalog().partitions.iter().map(|(name, _)| name.to_owned()).collect()
     }
 
     /// The metadata of the sealed segments, L0 included, in order of id.
+    ///
+    /// This reads each description that the handle has not yet. A segment whose description cannot
+    /// be read [lists](SegmentInfo::logs) only its delta logs; to be told so, use
+    /// [`try_segments`](Self::try_segments).
     pub fn segments(&self) -> Vec<SegmentInfo> {
-        self.shared.view().version.manifest.segments.iter().map(|info| (**info).clone()).collect()
+        let mut segments = self.shared.view().version.segments();
+        if segments.iter().any(|info| info.known_chunks().is_none()) {
+            // Without a pin, a compaction could remove the descriptions first.
+            let pinned = self.snapshot_as_is();
+            segments = pinned.as_ref().map_or(segments, |pinned| pinned.view.version.segments());
+            SegmentInfo::preload(self.shared.storage(), &segments);
+        }
+        segments.into_iter().map(Arc::unwrap_or_clone).collect()
+    }
+
+    /// As [`segments`](Self::segments), but fails unless each has its whole list of binlogs.
+    pub fn try_segments(&self) -> Result<Vec<SegmentInfo>> {
+        let segments = self.segments();
+        segments.iter().try_for_each(|info| info.chunks(self.shared.storage()).map(drop))?;
+        Ok(segments)
     }
 
     /// The storage that it lives in, such as for an [`Executor`](crate::compaction::Executor).
@@ -134,11 +152,10 @@ impl Collection {
 
     /// The present rows, with every write that the collection has acknowledged. It never waits.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let _pin = match &*self.role {
-            Role::Writer(_) => None,
-            Role::Follower(follower) => follower.catch_up()?,
-        };
-        self.snapshot_as_is()
+        match &*self.role {
+            Role::Writer(writer) => writer.snapshot(),
+            Role::Follower(follower) => follower.snapshot(),
+        }
     }
 
     /// Writes rows to the default partition, all or none, and returns their timestamp.
@@ -195,7 +212,7 @@ impl Collection {
     fn snapshot_as_is(&self) -> Result<Snapshot> {
         match &*self.role {
             Role::Writer(writer) => writer.snapshot(),
-            Role::Follower(follower) => follower.snapshot(),
+            Role::Follower(follower) => follower.snapshot_as_is(),
         }
     }
 

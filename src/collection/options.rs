@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::Collection;
 use crate::compaction::{DEFAULT_MEMORY_BUDGET, Policy};
 use crate::error::Result;
-use crate::manifest::Catalog;
 use crate::query::DEFAULT_CACHE_BYTES;
 use crate::schema::Schema;
 use crate::segment::ChunkLimits;
 use crate::storage::Location;
 use crate::time::{Clock, SystemClock};
+use crate::versions::Catalog;
 
 /// What has happened to a write when it returns.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]

@@ -7,14 +7,13 @@ use std::time::Duration;
 use rayon::prelude::*;
 
 use super::Collection;
-use crate::compaction::garbage::Listing;
 use crate::compaction::{Policy, Reason, Round, share_of};
 use crate::error::Result;
 use crate::query::{AnySegment, Snapshot};
 use crate::segment::{Chunk, Level, Segment, SegmentInfo, State};
-use crate::storage::layout::{MANIFESTS, WAL, list_numbered, numbered};
-use crate::storage::{LockMode, Storage};
+use crate::storage::layout::WAL;
 use crate::time::{Moment, Timestamp, micros_of};
+use crate::versions::{Listing, pins};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -42,8 +41,8 @@ pub struct Status {
     /// Data files that the newest manifest does not need: replaced, left by a crash, or still
     /// being written.
     pub unreferenced_bytes: u64,
-    /// Older manifests that an open snapshot or plan holds. Their files cannot be freed, not even
-    /// for a purge deadline.
+    /// Older versions that an open snapshot holds. Their files cannot be freed, not even for a
+    /// purge deadline.
     pub pinned_versions: u64,
 }
 
@@ -131,20 +130,23 @@ impl Collection {
     pub fn status(&self) -> Result<Status> {
         let snapshot = self.snapshot()?.frozen();
         let (view, now) = (&snapshot.view, snapshot.moment());
+        SegmentInfo::preload(self.shared.storage(), &view.version.segments());
         let schedule = Schedule::new(&self.shared.options.policy, &snapshot);
-        let level_zero = view.version.level_zero.iter().cloned().map(AnySegment::Sealed);
-        let describe = |part: AnySegment| {
-            let info = part.as_sealed().map(|segment| SegmentInfo::clone(&segment.info));
+        let level_zero = view.version.level_zero().cloned().map(AnySegment::Sealed);
+        let describe = |any: AnySegment| {
+            let counts = count_fates(&snapshot, &any)?;
+            let info = any.as_sealed().map(|segment| SegmentInfo::clone(&segment.info));
             Ok(SegmentStatus {
-                id: part.id(),
-                partition: view.catalog().partition_name(part.partition()).map(String::from),
+                id: any.id(),
+                partition: view.catalog().partition_name(any.partition()).map(String::from),
                 state: info.as_ref().map_or(State::Growing, SegmentInfo::state),
-                counts: count_fates(&snapshot, &part)?,
+                counts,
                 due: info.as_ref().and_then(|info| schedule.next(info)),
                 info,
             })
         };
-        let segments = view.parts().chain(level_zero).map(describe).collect::<Result<Vec<_>>>()?;
+        let segments =
+            view.segments().chain(level_zero).map(describe).collect::<Result<Vec<_>>>()?;
         let total = |of: fn(&RowCounts) -> Usage| segments.iter().map(|s| of(&s.counts)).sum();
         let total = RowCounts {
             live: total(|counts| counts.live),
@@ -163,31 +165,25 @@ impl Collection {
 
         let storage = self.shared.storage();
         let mut unreferenced = Listing::of_all_data(storage)?;
-        unreferenced.spare(&view.version.manifest);
+        unreferenced.spare(&view.version);
         Ok(Status {
             now_micros: now.micros,
             oldest_readable: snapshot.oldest_readable(),
             expiring: OUTLOOK.into_iter().map(expiring).collect::<Result<_>>()?,
-            unflushed_deletes: view.growing.iter().map(|g| g.deletes.rows() as u64).sum(),
+            unflushed_deletes: view.growing.iter().map(|g| g.deletes().rows() as u64).sum(),
             log_bytes: storage.list(WAL)?.iter().map(|(_, size)| size).sum(),
             unreferenced_bytes: unreferenced.total().bytes,
-            pinned_versions: count_pinned(storage, view.catalog().version)?,
+            pinned_versions: pins::count_older(&view.version)?,
             total,
             segments,
         })
     }
 }
 
-fn count_pinned(storage: &dyn Storage, current: u64) -> Result<u64> {
-    let older = list_numbered(storage, MANIFESTS)?.into_iter().filter(|&version| version < current);
-    let lock = |version| storage.lock(&numbered(MANIFESTS, version), LockMode::Exclusive);
-    Ok(older.filter(|&version| matches!(lock(version), Ok(None))).count() as u64)
-}
-
-fn count_fates(snapshot: &Snapshot, part: &AnySegment) -> Result<RowCounts> {
+fn count_fates(snapshot: &Snapshot, any: &AnySegment) -> Result<RowCounts> {
     let (view, now) = (&snapshot.view, snapshot.moment());
     let (present, horizon) = (view.visibility(now), view.visibility(view.horizon(now)));
-    let segment: Option<&Segment> = part.as_sealed();
+    let segment: Option<&Segment> = any.as_sealed();
     // Each count is of a subset of the one before.
     let narrowing = |chunk: &std::sync::Arc<Chunk>| {
         let (chunk, all) = (&**chunk, 0..chunk.rows);
@@ -198,9 +194,10 @@ fn count_fates(snapshot: &Snapshot, part: &AnySegment) -> Result<RowCounts> {
         let [undeleted, kept, live] = [undeleted, kept, live].map(|mask| mask.count(chunk.rows));
         Ok([chunk.rows, undeleted, kept, live].map(|rows| rows as u64))
     };
-    let counts = part.chunks().par_iter().map(narrowing).collect::<Result<Vec<_>>>()?;
+    let chunks = any.chunks()?;
+    let counts = chunks.par_iter().map(narrowing).collect::<Result<Vec<_>>>()?;
     let [stored, undeleted, kept, live] = [0, 1, 2, 3].map(|at| counts.iter().map(|c| c[at]).sum());
-    let in_memory = || part.chunks().iter().map(|chunk| chunk.memory_bytes).sum();
+    let in_memory = || chunks.iter().map(|chunk| chunk.memory_bytes).sum();
     let bytes = segment.map_or_else(in_memory, |segment| segment.info.stored_bytes());
     let between = |more: u64, fewer: u64| Usage {
         rows: more.saturating_sub(fewer),
@@ -223,7 +220,7 @@ struct Schedule<'a> {
 impl<'a> Schedule<'a> {
     fn new(policy: &'a Policy, snapshot: &'a Snapshot) -> Self {
         let view = &snapshot.view;
-        let (schema, segments) = (view.schema(), &view.version.manifest.segments);
+        let (schema, segments) = (view.schema(), &view.version.segments());
         let horizon = view.horizon(snapshot.moment());
         let mut due_now = HashMap::new();
         for plan in (Round { policy, schema, segments, horizon, damaged: &[] }).due() {

@@ -9,11 +9,11 @@ use super::Collection;
 use super::writer::{Load, Request, Writer};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
-use crate::manifest::DEFAULT_PARTITION;
-use crate::parallel;
+use crate::query::Snapshot;
 use crate::segment::columns::column_bytes;
 use crate::segment::{keep_last_of_each_key, same_timestamp};
 use crate::time::Timestamp;
+use crate::versions::DEFAULT_PARTITION;
 use crate::wal::Entry;
 
 /// A write about to be made. Each is all or nothing, and has one timestamp.
@@ -145,22 +145,20 @@ impl<'a> Write<'a> {
         Ok(self.stamped(writer.write(self.request(Entry::Delete { keys }))?, written))
     }
 
-    /// Deletes the rows that match a filter. No other write comes between the match and the delete.
+    /// Deletes the rows that match a filter at the moment of the delete, within the memory budget.
+    ///
+    /// Other writes go on during the search. They wait only while the keys found are stored.
     pub fn delete_where(self, filter: &Filter) -> Result<Written> {
         let writer = match self.start()? {
             Start::Replayed(written) => return Ok(written),
             Start::Fresh(writer) => writer,
         };
-        let mut written = Written::default();
-        let stamp = writer.read_then_write(|snapshot| {
-            let query =
-                snapshot.query().filter(filter.clone()).fields([snapshot.schema().key().name()]);
-            let query = self.partition.iter().fold(query, |query, name| query.partitions([name]));
-            let keys = parallel::isolated(|| query.collect())?.column(0).clone();
-            written.rows = keys.len() as u64;
-            Ok(self.request(Entry::Delete { keys }))
-        })?;
-        Ok(self.stamped(stamp, written))
+        let matching = |snapshot: &Snapshot| {
+            let query = snapshot.query().filter(filter.clone());
+            self.partition.iter().fold(query, |query, name| query.partitions([name]))
+        };
+        let (stamp, rows) = writer.delete_where(self.timestamp, matching)?;
+        Ok(self.stamped(stamp, Written { rows, ..Written::default() }))
     }
 
     pub(super) fn tick(self) -> Result<()> {

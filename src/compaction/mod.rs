@@ -35,7 +35,6 @@
 //! ```
 
 mod execute;
-pub(crate) mod garbage;
 mod outcome;
 mod plan;
 mod policy;
@@ -43,10 +42,11 @@ mod proto;
 
 pub(crate) use execute::{DEFAULT_MEMORY_BUDGET, OnProgress};
 pub use execute::{Executor, Progress};
-pub use garbage::Freed;
 pub(crate) use outcome::share_of;
 pub use outcome::{Outcome, Report};
 pub(crate) use plan::MAX_ATTEMPTS;
 pub use plan::{Kind, Plan, Reason};
 pub use policy::Policy;
 pub(crate) use policy::{Round, purge_wait};
+
+pub use crate::versions::Freed;

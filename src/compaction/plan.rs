@@ -1,6 +1,5 @@
 //! A unit of compaction work, complete enough for another process to do.
 
-use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -11,6 +10,7 @@ use crate::schema::Schema;
 use crate::segment::SegmentInfo;
 use crate::storage::layout::MAX_ID;
 use crate::time::{Moment, Timestamp};
+use crate::versions::WriteJob;
 
 /// How often a plan can be executed. Each attempt writes under ids of its own.
 pub(crate) const MAX_ATTEMPTS: i64 = 8;
@@ -142,7 +142,8 @@ pub struct Plan {
     /// Zero until ids are assigned.
     pub(crate) first_id: i64,
     pub(crate) attempts: i64,
-    pub(crate) hold: Option<Arc<dyn Any + Send + Sync>>,
+    /// Keeps the files that it reads and writes from garbage collection.
+    pub(crate) job: Option<Arc<WriteJob>>,
 }
 
 impl Plan {
@@ -188,15 +189,21 @@ impl Plan {
         envelope::open::<PlanMessage>(envelope::PLAN, bytes)?.into_plan()
     }
 
+    /// Every segment whose files it may read.
+    pub(crate) fn segments_read(&self) -> impl Iterator<Item = &Arc<SegmentInfo>> {
+        self.inputs.iter().chain(&self.level_zero)
+    }
+
     /// The most segments that it may write. The last takes whatever is left, so rows that fit one
     /// segment by their inputs' sizes always make one.
     pub(crate) fn ids_per_attempt(&self) -> i64 {
         let bytes: u64 = self.inputs.iter().map(|input| input.memory_bytes()).sum();
         let rows: u64 = self.inputs.iter().map(|input| input.num_of_rows()).sum();
-        let has_every_field =
-            self.inputs.iter().flat_map(|input| input.chunks.first()).all(|chunk| {
-                self.schema.fields().iter().all(|field| chunk.column(field.id()).is_some())
-            });
+        let has_every_field = self
+            .inputs
+            .iter()
+            .flat_map(|input| input.summary())
+            .all(|rows| self.schema.fields().iter().all(|field| rows.has(field)));
         let segments = match bytes.div_ceil(self.max_segment_bytes) {
             _ if !matches!(self.kind, Kind::Sort | Kind::Mix) => 1,
             0 | 1 if has_every_field || self.reason == Reason::SmallSegments => 1,

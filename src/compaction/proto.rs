@@ -80,7 +80,7 @@ impl PlanMessage {
             max_segment_bytes: self.max_segment_bytes.max(1),
             first_id: self.first_id,
             attempts: self.attempts,
-            hold: None,
+            job: None,
             schema,
         };
         let has_valid_ids = (0..=MAX_ATTEMPTS).contains(&plan.attempts)

@@ -7,46 +7,84 @@ use arrow::datatypes::Schema as ArrowSchema;
 
 use super::file::{Inspection, Values};
 use super::node::{Node, Record, record};
-use crate::envelope::{self, required};
+use crate::envelope;
 use crate::error::{Error, Result};
-use crate::manifest::proto::{decode_manifest, decode_receipt};
-use crate::manifest::{Catalog, Receipt};
-use crate::schema::{Field, Schema};
+use crate::schema::{DataType, Field, Schema};
 use crate::segment::columns::timestamp_column;
-use crate::segment::proto::DescriptionMessage;
-use crate::segment::{Level, LogInfo, SegmentInfo, same_timestamp};
+use crate::segment::{Description, Level, LogInfo, SegmentInfo, same_timestamp};
 use crate::storage::Bytes;
 use crate::time::format_micros;
+use crate::versions::proto::{CommitFile, Outline, Receipt};
+use crate::versions::{Catalog, Edit, Manifest};
 use crate::wal::frame::{Frame, LogBytes};
 use crate::wal::{self, Entry};
 
 pub(super) fn read_manifest(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
     file.kind = "manifest";
-    let manifest = decode_manifest(bytes)?;
-    file.facts = describe_catalog(&manifest.catalog);
-    let segments = manifest.segments.iter().map(|info| describe_segment(info));
-    file.facts.push(("segments", Node::list(segments)));
+    file.facts = describe_commit(CommitFile::decode(envelope::MANIFEST, bytes)?)?.0;
     Ok(())
 }
 
 pub(super) fn read_receipt(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
     file.kind = "receipt";
-    let Receipt { catalog, deltas } = decode_receipt(bytes)?;
-    file.facts = describe_catalog(&catalog);
-    file.facts.push(("segment_ids", Node::list(deltas.into_keys())));
+    let (facts, segment_ids) = match Receipt::decode(bytes)? {
+        Receipt::Outline(outline) => {
+            let Outline { catalog, deltas } = *outline;
+            let partitions = catalog.partitions.iter();
+            (
+                describe_catalog(&catalog, Some(&catalog.schema), partitions),
+                deltas.into_keys().collect(),
+            )
+        }
+        Receipt::Copy(commit) => describe_commit(*commit)?,
+    };
+    file.facts = facts;
+    file.facts.push(("segment_ids", Node::list(segment_ids)));
     Ok(())
+}
+
+/// A checkpoint, or what an edit changes, and the ids of the segments in it.
+fn describe_commit(commit: CommitFile) -> Result<(Record, Vec<i64>)> {
+    let kind = record! { format_version: commit.format, is_checkpoint: commit.is_checkpoint(), checkpoint: commit.checkpoint() };
+    let (mut facts, segments) = if commit.is_checkpoint() {
+        let Manifest { catalog, segments } = commit.into_checkpoint()?;
+        (describe_catalog(&catalog, Some(&catalog.schema), catalog.partitions.iter()), segments)
+    } else {
+        // The commit before is in another file. Nothing of this stand-in for it is shown.
+        let any_schema = Schema::builder().key(Field::new("id", DataType::Int64)).build()?;
+        let edit = commit.into_edit(&Catalog::new(any_schema))?;
+        let Edit { catalog, added_partitions, .. } = &edit;
+        let added = catalog
+            .partitions
+            .iter()
+            .filter(|(name, _)| added_partitions.iter().any(|added| added == name));
+        let mut facts =
+            describe_catalog(catalog, edit.changes_schema.then_some(&catalog.schema), added);
+        let added_deltas = edit.added_deltas.iter().flat_map(|(segment, deltas)| {
+            deltas.iter().map(
+                |delta| record! { segment_id: *segment, log_id: delta.log_id, rows: delta.entries },
+            )
+        });
+        facts.extend(record! {
+            dropped_partitions: Node::list(edit.dropped_partitions.iter()),
+            removed_segments: Node::list(edit.removed.iter().copied()),
+            added_delta_logs: Node::list(added_deltas),
+        });
+        (facts, edit.put)
+    };
+    facts.splice(1..1, kind);
+    facts.push(("segments", Node::list(segments.iter().map(|info| describe_segment(info)))));
+    Ok((facts, segments.iter().map(|info| info.id()).collect()))
 }
 
 pub(super) fn read_description(file: &mut Inspection, bytes: &[u8]) -> Result<()> {
     file.kind = "segment_description";
-    let message: DescriptionMessage = envelope::open(envelope::DESCRIPTION, bytes)?;
-    let schema = required(message.schema, "schema")?.into_schema()?;
-    let segment = required(message.segment, "segment")?.into_info()?;
+    let Description { schema, info, siblings } = Description::decode(bytes)?;
     file.facts = record! {
         checksum: "valid",
         schema: describe_schema(&schema),
-        siblings: Node::list(message.siblings),
-        segment: describe_segment(&segment),
+        siblings: Node::list(siblings),
+        segment: describe_segment(&info),
     };
     Ok(())
 }
@@ -55,8 +93,12 @@ fn describe_schema(schema: &Schema) -> Node {
     Node::json(&schema.to_json())
 }
 
-fn describe_catalog(catalog: &Catalog) -> Record {
-    let partitions = catalog.partitions.iter().map(|(name, id)| record! { id: *id, name: name });
+fn describe_catalog<'a>(
+    catalog: &Catalog,
+    schema: Option<&Schema>,
+    partitions: impl Iterator<Item = (&'a str, i64)>,
+) -> Record {
+    let partitions = partitions.map(|(name, id)| record! { id: id, name: name });
     record! {
         checksum: "valid",
         version: catalog.version,
@@ -67,7 +109,7 @@ fn describe_catalog(catalog: &Catalog) -> Record {
         first_log: catalog.first_log,
         next_id: catalog.next_id,
         is_importing: catalog.is_importing,
-        schema: describe_schema(&catalog.schema),
+        schema: schema.map(describe_schema),
         partitions: Node::list(partitions),
     }
 }
@@ -91,6 +133,7 @@ fn describe_segment(info: &SegmentInfo) -> Record {
         end: info.times().last,
         compaction_from: Node::list(info.compaction_from().iter().copied()),
         expiry_percentiles: Node::list(info.expiration_time_by_percentile().iter().map(expiry)),
+        description: info.address.description(),
         logs: Node::list(info.logs().into_iter().map(describe_log)),
     }
 }

@@ -14,13 +14,13 @@ use super::partition_key;
 use super::target::NewFolders;
 use crate::compaction::Policy;
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::DEFAULT_PARTITION_ID;
 use crate::query::Snapshot;
 use crate::schema::properties::TTL_FIELD_ALIAS;
 use crate::schema::{FIRST_USER_FIELD, Field, NAMESPACE_FIELD_NAME, Schema};
 use crate::segment::{Chunk, ChunkLimits, Columns, Output, RowWriter, SegmentInfo, Store};
 use crate::storage::layout::{FIRST_LOG_ID, INSERT_LOGS, STATS_LOGS};
 use crate::storage::{Location, Storage};
+use crate::versions::DEFAULT_PARTITION_ID;
 use crate::visibility::{Mask, Rows};
 
 /// How many partitions are written at once under a partition key. Each buffers up to a chunk.
@@ -118,7 +118,7 @@ fn write(snapshot: &Snapshot, storage: &Arc<dyn Storage>) -> Result<Exported> {
             let written = writer.finish()?;
             if !written.is_empty() {
                 let folder = format!("{INSERT_LOGS}/{}/{id}", catalog.collection_id);
-                exported.folders.insert(name.clone(), folder);
+                exported.folders.insert(name.to_owned(), folder);
             }
             segments.extend(written);
         }
@@ -144,14 +144,14 @@ fn write(snapshot: &Snapshot, storage: &Arc<dyn Storage>) -> Result<Exported> {
 fn partitions_of(snapshot: &Snapshot, notes: &mut Vec<String>) -> Vec<Partition> {
     let ours = &snapshot.view.catalog().partitions;
     let Some(key) = partition_key::field(snapshot.schema()) else {
-        let same = |(name, &id): (&String, &i64)| Partition {
-            name: name.clone(),
+        let same = |(name, id): (&str, i64)| Partition {
+            name: name.to_owned(),
             id,
             rows: RowsOf::Partition(id),
         };
         return ours.iter().map(same).collect();
     };
-    let count = partition_key::partition_count(ours.keys().map(String::as_str));
+    let count = partition_key::partition_count(ours.iter().map(|(name, _)| name));
     notes.push(format!(
         "rows are placed by the hash of the partition key {:?}, whatever their partition here; \
          create the collection in Milvus with num_partitions={count}",
@@ -181,13 +181,13 @@ impl LiveRows<'_> {
     fn write_to(&mut self, writers: &mut [(RowsOf, RowWriter<'_>)]) -> Result<()> {
         let snapshot = self.snapshot;
         let key = partition_key::field(snapshot.schema());
-        for (part, view) in snapshot.view.parts().zip(snapshot.segments()) {
+        for (part, view) in snapshot.view.segments().zip(snapshot.segments()) {
             let own = RowsOf::Partition(part.partition());
             if key.is_none() && writers.iter().all(|(rows, _)| *rows != own) {
                 continue;
             }
             let (visible, mut start) = (view.visible(None)?, 0);
-            for chunk in part.chunks() {
+            for chunk in part.chunks()? {
                 let live = visible.slice(start, chunk.rows);
                 start += chunk.rows;
                 if live.count_set_bits() > 0 {

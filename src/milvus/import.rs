@@ -15,11 +15,11 @@ use crate::binlog::Deletes;
 use crate::collection::writer::Load;
 use crate::collection::{Collection, Options};
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::Catalog;
 use crate::schema::Schema;
 use crate::segment::ALL_PARTITIONS;
 use crate::storage::{Location, Storage};
 use crate::time::{TimeRange, Timestamp};
+use crate::versions::Catalog;
 
 type Callback = dyn Fn(Progress) -> ControlFlow<()> + Send + Sync;
 
@@ -150,11 +150,7 @@ fn catalog_of(schema: &Schema, names: BTreeMap<i64, String>) -> (Catalog, BTreeM
     let mut catalog = Catalog { is_importing: true, ..Catalog::new(schema.clone()) };
     let mut ids = BTreeMap::from([(ALL_PARTITIONS, ALL_PARTITIONS)]);
     for (theirs, name) in names {
-        let ours = catalog.partitions.entry(name).or_insert_with(|| {
-            catalog.next_partition_id += 1;
-            catalog.next_partition_id - 1
-        });
-        ids.insert(theirs, *ours);
+        ids.insert(theirs, catalog.ensure_partition(&name));
     }
     (catalog, ids)
 }

@@ -3,9 +3,9 @@
 use arrow::array::Array;
 
 use crate::error::Result;
-use crate::manifest::DEFAULT_PARTITION;
 use crate::schema::{Field, Schema};
 use crate::segment::Keys;
+use crate::versions::DEFAULT_PARTITION;
 
 /// How many Milvus makes unless it is told otherwise.
 const DEFAULT_COUNT: u32 = 16;

@@ -7,10 +7,10 @@ use super::backup::{self, BACKUP_META, FULL_META, META_FILES};
 use super::description::{COLLECTION_FILE, Description};
 use super::files::{self, Place, SegmentFiles, split_at_log_folder};
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::DEFAULT_PARTITION;
 use crate::segment::ALL_PARTITIONS;
 use crate::storage::Storage;
 use crate::storage::layout::{MANIFESTS, list_numbered};
+use crate::versions::DEFAULT_PARTITION;
 
 /// Where a backup keeps the log folders.
 const BACKUP_ROOT: &str = "binlogs/";

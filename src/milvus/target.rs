@@ -4,13 +4,10 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, path};
 
-use crate::collection::writer::lock_for_writing;
 use crate::error::{Error, Result};
-use crate::manifest;
 use crate::storage::Storage;
-use crate::storage::layout::{
-    DATA_FOLDERS, LOCK, MANIFESTS, RECEIPTS, WAL, list_numbered, numbered,
-};
+use crate::storage::layout::{DATA_FOLDERS, MANIFESTS, RECEIPTS, WAL};
+pub(super) use crate::versions::discard_unfinished_import;
 
 /// Fails if writing to `target` would write to `source`.
 pub(super) fn require_apart(source: &Arc<dyn Storage>, target: &Arc<dyn Storage>) -> Result<()> {
@@ -37,37 +34,6 @@ fn resolve(folder: &Path) -> Result<PathBuf> {
         real = fs::canonicalize(&real).unwrap_or(real);
     }
     Ok(real)
-}
-
-/// Removes the files of an import that did not finish. Anything else is left as it is.
-pub(super) fn discard_unfinished_import(storage: &dyn Storage) -> Result<()> {
-    let is_unfinished = || -> Result<bool> {
-        let newest = list_numbered(storage, MANIFESTS)?.pop();
-        let newest = newest.map(|version| manifest::read(storage, version)).transpose()?;
-        Ok(newest.is_some_and(|manifest| manifest.catalog.is_importing))
-    };
-    if !is_unfinished()? {
-        return Ok(());
-    }
-    // An import that is still running holds the lock, and may have finished since the first look.
-    let _lock = lock_for_writing(storage)?;
-    if !is_unfinished()? {
-        return Ok(());
-    }
-    let mut emptied = std::collections::BTreeSet::new();
-    for folder in DATA_FOLDERS.into_iter().chain([WAL, RECEIPTS]) {
-        for (path, _) in storage.list(folder)? {
-            storage.remove(&path)?;
-            emptied.insert(folder);
-        }
-    }
-    // The newest manifest goes last: until then, it marks what is left as unfinished.
-    emptied.into_iter().try_for_each(|folder| storage.sync_folder(folder))?;
-    for version in list_numbered(storage, MANIFESTS)? {
-        storage.remove(&numbered(MANIFESTS, version))?;
-    }
-    storage.sync_folder(MANIFESTS)?;
-    storage.remove(LOCK)
 }
 
 /// The folders on local disk that writing may create. A storage removes files alone.

@@ -1,16 +1,19 @@
 //! Describing a read, and running it.
 
-use arrow::array::{Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::concat_batches;
 use rayon::prelude::*;
 
 use super::projection::Projection;
-use super::selector::Selector;
-use super::{Scan, Search, Snapshot};
+use super::selector::{Located, Selector};
+use super::{AnySegment, Scan, Search, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
+use crate::parallel;
 use crate::schema::{DataType, Value};
-use crate::segment::{KeyRef, Keys};
+use crate::segment::{KeyRef, Keys, ReadOnce};
+use crate::time::Timestamp;
+use crate::visibility::by_timestamp;
 
 /// A read of a [`Snapshot`]: narrow it down, then [`scan`](Self::scan), [`count`](Self::count),
 /// [`get`](Self::get) or [`search`](Self::search).
@@ -97,7 +100,7 @@ impl Query {
 
     /// Streams the rows. Expiry is judged once, as the scan starts.
     pub fn scan(&self) -> Result<Scan> {
-        Ok(Scan::new(self, self.selector()?, self.projection()?))
+        Scan::new(self, self.selector()?, self.projection()?)
     }
 
     /// All the rows of a scan, in one batch.
@@ -110,11 +113,15 @@ impl Query {
     /// The number of rows that a scan would give.
     pub fn count(&self) -> Result<u64> {
         let selector = self.selector()?;
+        let (whole, mixed): (Vec<_>, _) =
+            selector.segments().into_iter().partition(|segment| selector.matches_all(segment));
         let counts = selector
-            .chunks()
+            .chunks_of(mixed)?
             .into_par_iter()
             .map(|located| Ok(selector.matching(&located)?.count(located.chunk.rows) as u64));
-        Ok(counts.sum::<Result<u64>>()?.saturating_sub(self.offset).min(self.limit))
+        let count =
+            whole.iter().map(AnySegment::rows).sum::<u64>() + counts.sum::<Result<u64>>()?;
+        Ok(count.saturating_sub(self.offset).min(self.limit))
     }
 
     /// The row with a key, as a batch of one, if it matches.
@@ -152,6 +159,44 @@ impl Query {
             nearest.slice(start as usize, self.limit.min(rows - start) as usize)
         };
         Ok(search.run(&self.selector()?, &self.projection()?)?.iter().map(page).collect())
+    }
+
+    /// Hands over the keys of the matching rows that were written after a time, a chunk's worth at
+    /// once. It holds a few chunks in memory, and leaves the cache as it is.
+    pub(crate) fn for_each_key_after(
+        &self,
+        after: Timestamp,
+        mut take: impl FnMut(ArrayRef) -> Result<()>,
+    ) -> Result<()> {
+        let mut selector = self.selector()?;
+        selector.fills_cache = false;
+        let keys_of = |located: &Located| {
+            let chunk = &*located.chunk;
+            let mut rows = selector.matching(located)?;
+            if chunk.times.first <= after {
+                rows = rows.and_then(|| {
+                    by_timestamp(&ReadOnce(chunk), &(0..chunk.rows), |at| after < at)
+                })?;
+            }
+            if rows.count(chunk.rows) == 0 {
+                return Ok(None);
+            }
+            let keys = chunk.column_once(self.snapshot.schema().key())?;
+            Ok(Some(arrow::compute::filter(&keys, &rows.into_bits(chunk.rows).into())?))
+        };
+        for segment in selector.segments() {
+            if segment.summary().is_none_or(|rows| after < rows.times.last) {
+                let mut chunks = selector.chunks_of(vec![segment])?;
+                chunks.retain(|located| after < located.chunk.times.last);
+                for some in chunks.chunks(rayon::current_num_threads()) {
+                    parallel::try_map(some, keys_of)?
+                        .into_iter()
+                        .flatten()
+                        .try_for_each(&mut take)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn selector(&self) -> Result<Selector> {

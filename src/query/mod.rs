@@ -1,5 +1,6 @@
 //! Reading: scan, get, count and search over a snapshot.
 
+mod any_segment;
 mod builder;
 mod projection;
 mod scan;
@@ -9,10 +10,11 @@ mod selector;
 mod snapshot;
 mod view;
 
+pub(crate) use any_segment::AnySegment;
 pub use builder::Query;
 pub use scan::Scan;
 pub use search::Search;
 pub use segment_view::SegmentView;
 pub use snapshot::Snapshot;
 pub(crate) use snapshot::{DEFAULT_CACHE_BYTES, ReadTime};
-pub(crate) use view::{AnySegment, Version, View};
+pub(crate) use view::View;

@@ -10,9 +10,9 @@ use arrow::compute::FilterBuilder;
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
-use super::Query;
 use super::projection::Projection;
 use super::selector::{Located, Selector};
+use super::{AnySegment, Query};
 use crate::compaction::DEFAULT_MEMORY_BUDGET;
 use crate::error::Result;
 use crate::segment::{Chunk, ChunkLimits, Merge, MergeLimits, Piece};
@@ -30,7 +30,13 @@ pub struct Scan {
 }
 
 enum ScanOrder {
-    Stored { selector: Box<Selector>, chunks: VecDeque<Located>, read_ahead: usize },
+    /// A segment's chunks are listed only when the scan comes to it.
+    Stored {
+        selector: Box<Selector>,
+        segments: VecDeque<AnySegment>,
+        chunks: VecDeque<Located>,
+        read_ahead: usize,
+    },
     Merged(Box<Merge<'static>>),
 }
 
@@ -50,10 +56,10 @@ impl Window {
 }
 
 impl Scan {
-    pub(super) fn new(query: &Query, selector: Selector, projection: Projection) -> Self {
+    pub(super) fn new(query: &Query, selector: Selector, projection: Projection) -> Result<Self> {
         let window = Window { skip: query.offset, take: query.limit };
-        let located = selector.chunks();
         let order = if query.is_in_key_order {
+            let located = selector.chunks()?;
             let chunks = located.iter().map(|located| located.chunk.clone()).collect();
             let mut limits =
                 MergeLimits::within(DEFAULT_MEMORY_BUDGET, ChunkLimits::DEFAULT, false);
@@ -72,13 +78,15 @@ impl Scan {
                 select,
             )))
         } else {
+            let segments = selector.segments().into();
             ScanOrder::Stored {
                 selector: Box::new(selector),
-                chunks: located.into(),
+                chunks: VecDeque::new(),
+                segments,
                 read_ahead: 1,
             }
         };
-        Self { projection, order, ready: VecDeque::new(), window }
+        Ok(Self { projection, order, ready: VecDeque::new(), window })
     }
 
     /// The schema of every batch.
@@ -90,8 +98,14 @@ impl Scan {
     fn refill(&mut self) -> Result<bool> {
         let Self { projection, window, ready, .. } = self;
         let batches: Vec<Vec<RecordBatch>> = match &mut self.order {
-            ScanOrder::Stored { chunks, .. } if chunks.is_empty() => return Ok(false),
-            ScanOrder::Stored { selector, chunks, read_ahead } => {
+            ScanOrder::Stored { selector, segments, chunks, read_ahead } => {
+                if chunks.len() < *read_ahead {
+                    let reached = segments.drain(..segments.len().min(*read_ahead));
+                    chunks.extend(selector.chunks_of(reached.collect())?);
+                }
+                if chunks.is_empty() {
+                    return Ok(false);
+                }
                 let next: Vec<_> = chunks.drain(..chunks.len().min(*read_ahead)).collect();
                 *read_ahead = (*read_ahead * 2).min(2 * rayon::current_num_threads());
                 let masks = next.par_iter().map(|located| selector.matching(located));

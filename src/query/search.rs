@@ -59,7 +59,7 @@ impl Search {
         let schema = selector.view.schema();
         let field = self.vector_field(schema)?;
         let scorer = Scorer::new(field, self.metric, &self.vectors)?;
-        let chunks = selector.chunks();
+        let chunks = selector.chunks()?;
         let none = || vec![Vec::new(); self.vectors.len()];
 
         let in_chunk = |(source, located): (usize, &Located)| {

@@ -13,7 +13,6 @@ use super::{AnySegment, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
 use crate::segment::{Chunk, SegmentInfo, State};
-use crate::visibility::ExpiryCheck;
 
 /// The stored rows of one segment, dead ones included, addressed by offset.
 ///
@@ -22,45 +21,43 @@ use crate::visibility::ExpiryCheck;
 #[derive(Clone)]
 pub struct SegmentView {
     snapshot: Snapshot,
-    part: Arc<AnySegment>,
+    segment: Arc<AnySegment>,
 }
 
 impl SegmentView {
-    pub(super) fn new(snapshot: Snapshot, part: AnySegment) -> Self {
-        Self { snapshot, part: Arc::new(part) }
+    pub(super) fn new(snapshot: Snapshot, segment: AnySegment) -> Self {
+        Self { snapshot, segment: Arc::new(segment) }
     }
 
     /// An id that is never reused. A growing segment's is negative; it gains rows at its end, and
     /// a flush replaces it with sealed segments under new ids.
     pub fn id(&self) -> i64 {
-        self.part.id()
+        self.segment.id()
     }
 
     /// Whether it is growing or flushed.
     pub fn state(&self) -> State {
-        self.info().map_or(State::Growing, SegmentInfo::state)
+        self.segment.as_sealed().map_or(State::Growing, |segment| segment.info.state())
     }
 
     /// The metadata, unless it is growing.
     pub fn info(&self) -> Option<&SegmentInfo> {
-        self.part.as_sealed().map(|segment| &*segment.info)
+        let segment = self.segment.as_sealed()?;
+        SegmentInfo::preload(
+            &*self.snapshot.view.version.store.storage,
+            std::slice::from_ref(&segment.info),
+        );
+        Some(&segment.info)
     }
 
     /// The rows stored.
     pub fn num_of_rows(&self) -> u64 {
-        self.part.chunks().iter().map(|chunk| chunk.rows as u64).sum()
+        self.segment.rows()
     }
 
     /// Whether metadata alone shows that the snapshot sees every stored row. It reads no file.
     pub fn is_all_visible(&self) -> bool {
-        let (view, at) = (&self.snapshot.view, self.snapshot.moment());
-        let deletes = view.delete_sources(self.part.as_sealed());
-        self.part.chunks().iter().all(|chunk| {
-            let none_expired = |check: ExpiryCheck<'_>| check.earliest(&**chunk).is_none();
-            chunk.times.last <= at.timestamp
-                && ExpiryCheck::all_at(view.schema(), at).all(none_expired)
-                && !deletes.iter().any(|source| source.may_hit(chunk))
-        })
+        self.snapshot.view.is_all_visible(&self.segment, self.snapshot.moment())
     }
 
     /// Every stored value of a field, as arrays to be laid end to end. A sealed segment's dense
@@ -73,16 +70,16 @@ impl SegmentView {
             let starts = (0..chunk.rows).step_by(at_once);
             Ok(starts.map(|start| first.slice(0, at_once.min(chunk.rows - start))).collect())
         };
-        Ok(self.part.chunks().par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>()?.concat())
+        Ok(self.segment.chunks()?.par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>()?.concat())
     }
 
     /// A bit for each stored row, set if the snapshot sees it and it matches the filter.
     pub fn visible(&self, filter: Option<&Filter>) -> Result<BooleanBuffer> {
         let selector = Selector::new(&self.snapshot, filter)?;
         let matching = |chunk: &Arc<Chunk>| {
-            selector.matching(&Located { part: self.part.clone(), chunk: chunk.clone() })
+            selector.matching(&Located { segment: self.segment.clone(), chunk: chunk.clone() })
         };
-        let chunks = self.part.chunks();
+        let chunks = self.segment.chunks()?;
         let masks = chunks.par_iter().map(matching).collect::<Result<Vec<_>>>()?;
         let mut bits = BooleanBufferBuilder::new(self.num_of_rows() as usize);
         masks.iter().zip(chunks).for_each(|(mask, chunk)| mask.append_to(&mut bits, chunk.rows));
@@ -93,7 +90,7 @@ impl SegmentView {
     pub fn take(&self, offsets: &[u64], fields: &[&str]) -> Result<RecordBatch> {
         let names: Vec<_> = fields.iter().map(|name| name.to_string()).collect();
         let projection = Projection::new(self.snapshot.schema(), Some(&names))?;
-        let chunks = self.part.chunks();
+        let chunks = self.segment.chunks()?;
         let end_of = |end: &mut u64, chunk: &Arc<Chunk>| {
             *end += chunk.rows as u64;
             Some(*end)

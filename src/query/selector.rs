@@ -8,9 +8,9 @@ use arrow::array::BooleanBufferBuilder;
 use super::{AnySegment, Snapshot, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::filter::{Filter, Predicate};
-use crate::schema::Value;
+use crate::schema::{Field, Value};
 use crate::segment::keys::{is_above, is_below};
-use crate::segment::{Chunk, KeyRef, Segment};
+use crate::segment::{Chunk, Growing, KeyRef, ReadOnce, Segment, SegmentInfo};
 use crate::storage::Lock;
 use crate::time::Moment;
 use crate::visibility::{Mask, RowStats};
@@ -28,13 +28,15 @@ pub(crate) struct Selector {
     partitions: Option<Vec<i64>>,
     /// Ascending.
     segments: Option<Vec<i64>>,
+    /// Whether the columns that it tests are kept for other reads.
+    pub fills_cache: bool,
     _pin: Option<Arc<Lock>>,
 }
 
 /// A chunk, and the segment that it is in.
 #[derive(Clone)]
 pub(crate) struct Located {
-    pub part: Arc<AnySegment>,
+    pub segment: Arc<AnySegment>,
     pub chunk: Arc<Chunk>,
 }
 
@@ -48,6 +50,7 @@ impl Selector {
                 .transpose()?,
             partitions: None,
             segments: None,
+            fills_cache: true,
             _pin: snapshot.pin.clone(),
         })
     }
@@ -71,23 +74,54 @@ impl Selector {
             && self.segments.as_ref().is_none_or(|segments| segments.binary_search(&id).is_ok())
     }
 
-    /// The chunks in scope, in storage order.
-    pub fn chunks(&self) -> Vec<Located> {
-        let parts = match &self.segments {
-            Some(ids) => self.view.parts_among(ids),
-            None => self.view.parts().collect(),
+    /// The segments in scope whose summaries leave room for a match, in storage order.
+    pub fn segments(&self) -> Vec<AnySegment> {
+        let mut segments = match &self.segments {
+            Some(ids) => self.view.segments_among(ids),
+            None => self.view.segments().collect(),
         };
-        let parts = parts.into_iter().filter(|part| self.is_in_scope(part.id(), part.partition()));
-        let mut chunks = Vec::new();
-        for part in parts.map(Arc::new) {
-            let locate = |chunk: &Arc<Chunk>| Located { part: part.clone(), chunk: chunk.clone() };
-            chunks.extend(part.chunks().iter().map(locate));
-        }
-        chunks
+        let visibility = self.view.visibility(self.at);
+        segments.retain(|segment| {
+            self.is_in_scope(segment.id(), segment.partition())
+                && self.verdict_on(segment) != Some(false)
+                && !segment.summary().is_some_and(|rows| visibility.all_expired(rows))
+        });
+        segments
     }
 
-    pub fn matching(&self, Located { part, chunk }: &Located) -> Result<Mask> {
-        let segment = part.as_sealed();
+    /// Whether a segment's summary shows that all its rows pass the filter, or that none does.
+    fn verdict_on(&self, segment: &AnySegment) -> Option<bool> {
+        let Some(predicate) = &self.predicate else { return Some(true) };
+        let rows = segment.summary()?;
+        predicate.verdict(rows.rows(), &|id| rows.bounds(self.view.schema().field_by_id(id)?))
+    }
+
+    /// Whether metadata alone shows that every row of a segment matches.
+    pub fn matches_all(&self, segment: &AnySegment) -> bool {
+        self.verdict_on(segment) == Some(true) && self.view.is_all_visible(segment, self.at)
+    }
+
+    /// The chunks of some segments, in the same order.
+    pub fn chunks_of(&self, segments: Vec<AnySegment>) -> Result<Vec<Located>> {
+        let sealed = segments.iter().filter_map(AnySegment::as_sealed);
+        let infos: Vec<_> = sealed.map(|segment| segment.info.clone()).collect();
+        SegmentInfo::preload(&*self.view.version.store.storage, &infos);
+        let mut chunks = Vec::new();
+        for segment in segments.into_iter().map(Arc::new) {
+            let locate =
+                |chunk: &Arc<Chunk>| Located { segment: segment.clone(), chunk: chunk.clone() };
+            chunks.extend(segment.chunks()?.iter().map(locate));
+        }
+        Ok(chunks)
+    }
+
+    /// The chunks that may hold a match, in storage order.
+    pub fn chunks(&self) -> Result<Vec<Located>> {
+        self.chunks_of(self.segments())
+    }
+
+    pub fn matching(&self, Located { segment, chunk }: &Located) -> Result<Mask> {
+        let segment = segment.as_sealed();
         let bounds = |id| chunk.bounds(self.view.schema().field_by_id(id)?);
         let predicate = match self.predicate.as_ref().map(|p| (p, p.verdict(chunk.rows, &bounds))) {
             Some((_, Some(false))) => return Ok(Mask::None),
@@ -116,15 +150,32 @@ impl Selector {
 
     /// The matching row with a key. At most one row of a key is visible at any time.
     pub fn find(&self, key: KeyRef<'_>) -> Result<Option<(&Chunk, usize)>> {
-        let growing = self.view.growing.iter().flat_map(|growing| &growing.segments);
-        let growing = growing.filter(|(partition, rows)| self.is_in_scope(rows.id(), **partition));
-        let growing = growing.flat_map(|(_, rows)| &rows.chunks).map(|chunk| (None, chunk));
-        let sealed = self.view.version.sealed.iter();
-        let sealed = sealed.filter(|s| self.is_in_scope(s.info.id(), s.info.partition_id()));
-        let sealed =
-            sealed.flat_map(|s| s.chunks_near(key).iter().map(move |chunk| (Some(s), chunk)));
+        let growing = self.view.growing.iter().flat_map(Growing::segments);
+        let growing = growing.filter(|(partition, rows)| self.is_in_scope(rows.id(), *partition));
         // Newest first, since a read of the present can stop there.
-        for (segment, chunk) in sealed.chain(growing).rev() {
+        for (_, rows) in growing.rev() {
+            if let Some(found) = self.find_in(None, &rows.chunks, key)? {
+                return Ok(Some(found));
+            }
+        }
+        for segment in self.view.version.sealed().rev() {
+            if self.is_in_scope(segment.info.id(), segment.info.partition_id())
+                && let Some(found) = self.find_in(Some(segment), segment.chunks_near(key)?, key)?
+            {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn find_in<'a>(
+        &self,
+        segment: Option<&Segment>,
+        chunks: &'a [Arc<Chunk>],
+        key: KeyRef<'_>,
+    ) -> Result<Option<(&'a Chunk, usize)>> {
+        for chunk in chunks.iter().rev() {
             if !chunk.keys.contains(key) || !chunk.may_contain([key].into_iter())? {
                 continue;
             }
@@ -146,14 +197,19 @@ impl Selector {
         predicate: Option<&Predicate>,
     ) -> Result<Mask> {
         let visibility = self.view.visibility(self.at);
-        let visible =
-            visibility.visible(chunk, span.clone(), || self.view.deleted(segment, chunk))?;
+        let deleted = || self.view.deleted(segment, chunk);
+        // A few rows found by key are no pass over the chunk, and may well be asked for again.
+        let is_read_once = !self.fills_cache && span.len() == chunk.rows;
+        let visible = match is_read_once {
+            true => visibility.visible(&ReadOnce(chunk), span.clone(), deleted)?,
+            false => visibility.visible(chunk, span.clone(), deleted)?,
+        };
         let Some(predicate) = predicate else { return Ok(visible) };
-        visible.and_then(|| {
-            predicate
-                .evaluate(span.len(), &|field| chunk.column_span(field, span.clone()))
-                .map(Mask::Bits)
-        })
+        let column = |field: &Field| match is_read_once {
+            true => chunk.column_once(field),
+            false => chunk.column_span(field, span.clone()),
+        };
+        visible.and_then(|| predicate.evaluate(span.len(), &column).map(Mask::Bits))
     }
 }
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 
-use super::{Query, SegmentView, Version, View};
+use super::{Query, SegmentView, View};
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::{Catalog, Manifest};
 use crate::schema::{Schema, Value};
 use crate::segment::{SegmentInfo, Store, check_fit};
 use crate::storage::{Lock, Storage};
 use crate::time::{Clock, Moment, Timestamp};
+use crate::versions::{Catalog, Manifest, Version};
 
 pub(crate) const DEFAULT_CACHE_BYTES: u64 = 512 << 20;
 
@@ -52,7 +52,7 @@ impl Snapshot {
         let manifest =
             Manifest { catalog: Catalog { flushed, ..Catalog::new(schema.clone()) }, segments };
         let store = Store::new(storage, schema.key(), DEFAULT_CACHE_BYTES);
-        let view = Arc::new(View::of(Version::open(&store, manifest, None)));
+        let view = Arc::new(View::of(Version::of(&store, manifest)));
         Ok(Self { view, time: ReadTime::Fixed(Moment::at(as_of)), pin: None })
     }
 
@@ -119,7 +119,7 @@ impl Snapshot {
 
     /// The segments that hold its rows, for a host that builds an index of its own.
     pub fn segments(&self) -> Vec<SegmentView> {
-        self.view.parts().map(|part| SegmentView::new(self.clone(), part)).collect()
+        self.view.segments().map(|segment| SegmentView::new(self.clone(), segment)).collect()
     }
 
     pub(crate) fn at(&self, moment: Moment) -> Self {

@@ -1,57 +1,17 @@
-//! Everything that a read can see, frozen at one write.
+//! Everything that a read can see, frozen at one write: a version, and the writes since.
 
 use std::sync::Arc;
 
-use crate::error::Result;
-use crate::manifest::{Catalog, Manifest};
+use super::AnySegment;
+use crate::error::{Error, Result};
 use crate::schema::Schema;
-use crate::segment::{Chunk, ChunkList, DeleteSource, Growing, Level, Segment, Store};
+use crate::segment::{
+    Chunk, ChunkLimits, Columns, DeleteSource, Growing, Level, Segment, same_timestamp,
+};
 use crate::time::{Moment, Timestamp};
+use crate::versions::{Catalog, Version};
 use crate::visibility::{Deleted, Visibility};
-
-/// A manifest, with its segments ready to read.
-pub(crate) struct Version {
-    pub manifest: Manifest,
-    #[cfg(feature = "ballista")]
-    pub store: Arc<Store>,
-    /// The L1 segments, in order of id.
-    pub sealed: Vec<Segment>,
-    pub level_zero: Vec<Segment>,
-}
-
-impl Version {
-    /// Segments that `previous` has too keep the deletes resolved so far.
-    pub fn open(store: &Arc<Store>, manifest: Manifest, previous: Option<&Self>) -> Arc<Self> {
-        let previous = previous.filter(|old| old.catalog().epoch == manifest.catalog.epoch);
-        let segments = manifest.segments.iter().map(|info| {
-            match previous.and_then(|previous| previous.find(info.id())) {
-                Some(known) => known.updated(info.clone()),
-                None => Segment::open(store, info.clone()),
-            }
-        });
-        let (sealed, level_zero) = segments.partition(|segment| segment.info.level() == Level::L1);
-        Arc::new(Self {
-            manifest,
-            #[cfg(feature = "ballista")]
-            store: store.clone(),
-            sealed,
-            level_zero,
-        })
-    }
-
-    pub fn catalog(&self) -> &Catalog {
-        &self.manifest.catalog
-    }
-
-    pub fn find(&self, id: i64) -> Option<&Segment> {
-        [&self.sealed, &self.level_zero].into_iter().find_map(|segments| {
-            segments
-                .binary_search_by_key(&id, |segment| segment.info.id())
-                .ok()
-                .map(|at| &segments[at])
-        })
-    }
-}
+use crate::wal::{Entry, Record};
 
 #[derive(Clone)]
 pub(crate) struct View {
@@ -62,55 +22,61 @@ pub(crate) struct View {
     pub last_write: Timestamp,
 }
 
-/// One L1 segment of a view, sealed or growing.
-#[derive(Clone)]
-pub(crate) enum AnySegment {
-    Sealed(Segment),
-    Growing { partition: i64, rows: Arc<ChunkList> },
-}
-
-impl AnySegment {
-    pub fn id(&self) -> i64 {
-        match self {
-            Self::Sealed(segment) => segment.info.id(),
-            Self::Growing { rows, .. } => rows.id(),
-        }
-    }
-
-    pub fn partition(&self) -> i64 {
-        match self {
-            Self::Sealed(segment) => segment.info.partition_id(),
-            Self::Growing { partition, .. } => *partition,
-        }
-    }
-
-    pub fn chunks(&self) -> &[Arc<Chunk>] {
-        match self {
-            Self::Sealed(segment) => &segment.chunks,
-            Self::Growing { rows, .. } => &rows.chunks,
-        }
-    }
-
-    pub fn as_sealed(&self) -> Option<&Segment> {
-        match self {
-            Self::Sealed(segment) => Some(segment),
-            Self::Growing { .. } => None,
-        }
-    }
-}
-
 impl View {
-    /// The view of a manifest alone.
-    pub fn of(version: Arc<Version>) -> Self {
-        Self { last_write: version.catalog().flushed, growing: vec![Growing::default()], version }
+    /// The view of a version alone.
+    pub fn of(version: impl Into<Arc<Version>>) -> Self {
+        let version = version.into();
+        Self { last_write: version.catalog.flushed, growing: vec![Growing::default()], version }
     }
 
     pub fn catalog(&self) -> &Catalog {
-        self.version.catalog()
+        &self.version.catalog
     }
 
     pub fn schema(&self) -> &Schema {
         &self.catalog().schema
+    }
+
+    /// Adds a write to the newest growing segments.
+    pub fn apply(&mut self, record: &Record, limits: ChunkLimits) -> Result<()> {
+        let chunks = self.chunks_of(record, limits)?;
+        if let Some(growing) = self.growing.last_mut() {
+            match record.entry {
+                Entry::Insert { partition, .. } => growing.insert(partition, chunks, limits),
+                Entry::Delete { .. } => growing.delete(chunks, limits),
+                Entry::Tick => {}
+            }
+        }
+        self.last_write = record.timestamp;
+        Ok(())
+    }
+
+    fn chunks_of(&self, record: &Record, limits: ChunkLimits) -> Result<Vec<Arc<Chunk>>> {
+        let timestamps = |rows| same_timestamp(record.timestamp, rows);
+        let columns = match &record.entry {
+            Entry::Insert { partition, .. }
+                if self.catalog().partition_name(*partition).is_none() =>
+            {
+                return Err(Error::corrupt(format!("there is no partition {partition}")));
+            }
+            Entry::Insert { rows, .. } => {
+                Columns::of_rows(self.schema(), rows, timestamps(rows.num_rows()))?
+            }
+            Entry::Delete { keys } => {
+                Columns::of_keys(self.schema(), keys.clone(), timestamps(keys.len()))?
+            }
+            Entry::Tick => return Ok(Vec::new()),
+        };
+        Ok(columns.into_chunks(limits))
+    }
+
+    /// Moves on to the writer's next version, and lets go of the writes that it has flushed.
+    pub fn advance_to(&mut self, version: Arc<Version>) {
+        let flushed = version.catalog.flushed;
+        let newest = self.growing.pop();
+        self.growing.retain(|frozen| frozen.times().is_some_and(|times| flushed < times.last));
+        self.growing.extend(newest);
+        (self.version, self.last_write) = (version, self.last_write.max(flushed));
     }
 
     /// The present, given a clock reading.
@@ -128,37 +94,66 @@ impl View {
         Visibility::new(self.schema(), at, self.last_write)
     }
 
-    /// Sealed segments by id, then growing ones.
-    pub fn parts(&self) -> impl Iterator<Item = AnySegment> {
-        self.version.sealed.iter().cloned().map(AnySegment::Sealed).chain(self.growing_parts())
+    /// The segments that hold rows: sealed ones by id, then growing ones.
+    pub fn segments(&self) -> impl Iterator<Item = AnySegment> {
+        self.version.sealed().cloned().map(AnySegment::Sealed).chain(self.growing_segments())
     }
 
-    /// As [`parts`](Self::parts), but only those with these ascending ids.
-    pub fn parts_among(&self, ids: &[i64]) -> Vec<AnySegment> {
+    /// As [`segments`](Self::segments), but only those with these ascending ids.
+    pub fn segments_among(&self, ids: &[i64]) -> Vec<AnySegment> {
         let sealed = ids.iter().filter_map(|&id| self.version.find(id));
         let sealed = sealed.filter(|segment| segment.info.level() == Level::L1);
-        let growing = self.growing_parts().filter(|part| ids.binary_search(&part.id()).is_ok());
+        // Growing ids are negative, and so come first.
+        let growing = self.growing_segments().take_while(|_| ids.first().is_some_and(|&id| id < 0));
+        let growing = growing.filter(|segment| ids.binary_search(&segment.id()).is_ok());
         sealed.cloned().map(AnySegment::Sealed).chain(growing).collect()
     }
 
     pub fn has_segment(&self, id: i64) -> bool {
-        self.version.find(id).is_some() || self.growing_parts().any(|part| part.id() == id)
+        self.version.find(id).is_some() || self.growing_segments().any(|segment| segment.id() == id)
     }
 
-    fn growing_parts(&self) -> impl Iterator<Item = AnySegment> {
-        let growing = self.growing.iter().flat_map(|growing| &growing.segments);
-        growing.map(|(&partition, rows)| AnySegment::Growing { partition, rows: rows.clone() })
+    fn growing_segments(&self) -> impl Iterator<Item = AnySegment> {
+        let growing = self.growing.iter().flat_map(Growing::segments);
+        growing.map(|(partition, rows)| AnySegment::Growing { partition, rows: rows.clone() })
     }
 
     /// Every delete that may hit a sealed segment, or with `None`, a growing one.
     pub fn delete_sources(&self, segment: Option<&Segment>) -> Vec<DeleteSource> {
         let mut sources =
-            segment.map_or_else(Vec::new, |s| s.deletes_with(&self.version.level_zero));
+            segment.map_or_else(Vec::new, |s| s.deletes_with(self.version.level_zero()));
         sources.extend(self.growing.iter().flat_map(Growing::delete_sources));
         sources
     }
 
     pub fn deleted(&self, segment: Option<&Segment>, chunk: &Chunk) -> Result<Arc<Deleted>> {
         chunk.deleted(self.last_write, || self.delete_sources(segment))
+    }
+
+    /// Whether metadata alone shows that a read at a moment sees every row of a segment.
+    pub fn is_all_visible(&self, segment: &AnySegment, at: Moment) -> bool {
+        let (visibility, deletes) = (self.visibility(at), self.delete_sources(segment.as_sealed()));
+        let is_undeleted = |times, keys| !deletes.iter().any(|source| source.may_hit(times, keys));
+        match segment {
+            AnySegment::Sealed(sealed) => sealed.info.summary().is_some_and(|rows| {
+                visibility.all_written_and_unexpired(rows) && is_undeleted(rows.times, &rows.keys)
+            }),
+            AnySegment::Growing { rows, .. } => rows.chunks.iter().all(|chunk| {
+                visibility.all_written_and_unexpired(&**chunk)
+                    && is_undeleted(chunk.times, &chunk.keys)
+            }),
+        }
+    }
+
+    /// Sources that between them hold every key which was inserted or deleted after a write.
+    pub fn keys_written_after(&self, write: Timestamp) -> Result<Vec<DeleteSource>> {
+        let mut sources: Vec<_> = self.growing.iter().flat_map(Growing::delete_sources).collect();
+        for segment in self.version.sealed().chain(self.version.level_zero()) {
+            if write < segment.info.last_write() {
+                sources.extend(segment.delta_logs());
+                sources.extend(segment.chunks()?.iter().cloned().map(DeleteSource::Chunk));
+            }
+        }
+        Ok(sources)
     }
 }

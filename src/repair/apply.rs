@@ -6,16 +6,14 @@ use std::sync::Arc;
 use super::commits::last_version;
 use super::findings::{Findings, counted};
 use super::survey::Survey;
-use crate::compaction::garbage::{self, Listing};
 use crate::error::{ErrorKind, Result};
-use crate::manifest::proto::{decode_manifest, encode_manifest};
-use crate::manifest::{self, Manifest};
-use crate::query::Version;
 use crate::segment::{ChunkLimits, Output, record_deletes};
 use crate::storage::layout::{
     MANIFESTS, MAX_ID, RECEIPTS, SET_ASIDE, WAL, list_numbered, numbered,
 };
-use crate::storage::{Storage, sync_ancestors};
+use crate::storage::{Lock, Storage, sync_ancestors};
+use crate::versions::proto::{decode_checkpoint, encode_checkpoint};
+use crate::versions::{Manifest, Version, Versions};
 use crate::wal::Record;
 use crate::wal::frame::whole_file;
 
@@ -39,7 +37,7 @@ impl Changes {
         if survey.kept_writes.is_some() {
             catalog.first_log = survey.state.log.unused_number(catalog);
         }
-        decode_manifest(&encode_manifest(&survey.manifest)).map_err(|error| {
+        decode_checkpoint(&encode_checkpoint(&survey.manifest)).map_err(|error| {
             error.context("no manifest can be made").in_file(storage.describe(""))
         })?;
 
@@ -64,9 +62,10 @@ impl Changes {
         Ok(Self { survey, job, displaced })
     }
 
-    pub fn apply(mut self) -> Result<()> {
-        let storage = self.survey.store.storage.clone();
-        let storage = &*storage;
+    /// `lock` keeps writers out.
+    pub fn apply(mut self, lock: Option<Lock>) -> Result<()> {
+        let shared = self.survey.store.storage.clone();
+        let storage = &*shared;
         self.copy_aside(storage)?;
         for (path, content) in &self.survey.restored {
             storage.remove(path)?;
@@ -78,21 +77,15 @@ impl Changes {
         if let Some(records) = self.survey.kept_writes.as_deref().filter(|kept| !kept.is_empty()) {
             write_log(storage, manifest.catalog.first_log, records)?;
         }
-        manifest::publish(storage, manifest)?;
-        storage.sync_folder("")?;
-
-        let Survey { state, manifest, .. } = self.survey;
+        let versions = Versions::start_from(&shared, 0, manifest, lock)?;
         // With it goes the pin on the old manifest.
-        drop(state);
-        garbage::trim(storage, &manifest.catalog)?;
-        let mut garbage = Listing::of_all_data(storage)?;
-        garbage.spare(&manifest);
-        match garbage.spare_pinned(storage, manifest.catalog.version) {
+        drop(self.survey);
+        match versions.collect_garbage(true) {
             // A reader still has the damaged manifest; a later collection can finish this.
             Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) => {
                 Ok(())
             }
-            spared => spared.and_then(|_| garbage.remove(storage).map(drop)),
+            collected => collected.map(drop),
         }
     }
 
@@ -122,13 +115,13 @@ impl Changes {
 
     fn record_implied_deletes(&mut self) -> Result<()> {
         let Survey { store, manifest, implied_deletes, unrecorded, .. } = &mut self.survey;
-        let version = Version::open(store, manifest.clone(), None);
-        let catalog = version.catalog();
+        let version = Version::of(store, manifest.clone());
+        let catalog = &version.catalog;
         let output =
             Output::new(store.clone(), &catalog.schema, ChunkLimits::DEFAULT, catalog.flushed);
         for info in manifest.segments.iter_mut().filter(|info| unrecorded.contains(&info.id())) {
             let Some(segment) = version.find(info.id()) else { continue };
-            let known = segment.deletes_with(&version.level_zero);
+            let known = segment.deletes_with(version.level_zero());
             let added = record_deletes(&output, self.job, segment, implied_deletes, &known)?;
             Arc::make_mut(info).deltas.extend(added);
         }

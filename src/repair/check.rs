@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use rayon::prelude::*;
 
-use super::descriptions::Description;
 use super::findings::as_damage;
+use super::relist::relist;
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
 use crate::query::DEFAULT_CACHE_BYTES;
@@ -26,6 +26,8 @@ pub(super) enum Component {
     Stats(usize),
     Delta(i64),
     Description,
+    /// An insert log that keeps a lost description from being made again.
+    UnlistedBinlog,
     Percentiles,
 }
 
@@ -42,19 +44,29 @@ impl Checker {
         Self { store, schema: schema.clone() }
     }
 
-    /// One fault for each bad file.
-    pub fn check(&self, info: &SegmentInfo) -> Vec<Fault> {
+    /// One fault for each bad file. Afterwards the segment has its list of binlogs, unless neither
+    /// its description nor the binlogs themselves give that.
+    pub fn check(&self, info: &mut SegmentInfo) -> Vec<Fault> {
         let fault = |part, result: Result<()>| result.err().map(|error| (part, error));
-        let chunks = info.chunks.par_iter().enumerate();
-        let mut faults: Vec<_> = chunks.flat_map_iter(|(at, c)| self.chunk(info, at, c)).collect();
-        if faults.is_empty() {
+        let described = info.read_description(&*self.store.storage).map(drop).map_err(as_damage);
+        let mut faults = Vec::new();
+        if info.known_chunks().is_none() {
+            match relist(self, info) {
+                Ok(rows) => info.rows = rows.map(Arc::new).or(info.rows.take()),
+                Err(error) => faults.push((Component::UnlistedBinlog, as_damage(error))),
+            }
+        }
+        let info = &*info;
+        let chunks = info.known_chunks().unwrap_or_default().par_iter().enumerate();
+        faults.par_extend(chunks.flat_map_iter(|(at, chunk)| self.chunk(info, at, chunk)));
+        if faults.is_empty() && info.known_chunks().is_some() {
             faults.extend(fault(Component::Percentiles, self.percentiles(info)));
         }
         let deltas = info.deltas.par_iter();
         faults.par_extend(
             deltas.filter_map(|d| fault(Component::Delta(d.log_id), self.delta(info, d))),
         );
-        faults.extend(fault(Component::Description, self.description(info)));
+        faults.extend(fault(Component::Description, described));
         faults
     }
 
@@ -103,7 +115,7 @@ impl Checker {
         })
     }
 
-    fn field(&self, id: FieldId) -> Result<Field> {
+    pub fn field(&self, id: FieldId) -> Result<Field> {
         let system = [Field::row_id(), Field::timestamp()].into_iter().find(|f| f.id() == id);
         let field = system.or_else(|| self.schema.field_by_id(id).cloned());
         field.ok_or_else(|| Error::corrupt(format!("the schema has no field {id}")))
@@ -138,13 +150,6 @@ impl Checker {
         })
     }
 
-    fn description(&self, info: &SegmentInfo) -> Result<()> {
-        let storage = &*self.store.storage;
-        let described = Description::read(storage, info.address).map_err(as_damage)?.info;
-        ensure(described.chunks == info.chunks, "the list of binlogs")
-            .map_err(|error| error.in_file(storage.describe(&info.address.description())))
-    }
-
     /// Those made for a former expiry rule are never used, and pass.
     fn percentiles(&self, info: &SegmentInfo) -> Result<()> {
         let recorded = info.percentiles.zip(percentile_field(&self.schema));
@@ -153,8 +158,8 @@ impl Checker {
             return Ok(());
         };
         let segment = Segment::open(&self.store, Arc::new(info.clone()));
-        let column = |at: usize| segment.chunks[at].column_once(&field);
-        let found = compute_percentiles(&field, &info.chunks, &column)?;
+        let column = |at: usize| segment.chunks()?[at].column_once(&field);
+        let found = compute_percentiles(&field, info.chunks(&*self.store.storage)?, &column)?;
         ensure(found == recorded, "the list of expiry percentiles").map_err(|error| {
             error.in_file(self.store.storage.describe(&info.address.description()))
         })

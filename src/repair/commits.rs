@@ -7,13 +7,13 @@ use super::findings::{Findings, as_damage};
 use super::infer::infer;
 use super::inventory::Inventory;
 use super::log::Log;
-use crate::collection::shared::load_finished;
+use super::records::{Records, read_receipt};
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::proto::decode_receipt;
-use crate::manifest::{self, Manifest, Receipt};
 use crate::segment::{SegmentInfo, check_fit};
-use crate::storage::layout::{DESCRIPTIONS, MANIFESTS, RECEIPTS, list_numbered, numbered};
+use crate::storage::layout::{DESCRIPTIONS, MANIFESTS, RECEIPTS, list_numbered};
 use crate::storage::{Lock, Storage};
+use crate::versions::proto::Outline;
+use crate::versions::{Manifest, Version, newest_number, pins, stale_manifest};
 
 /// Each retry means that a writer committed in the meantime.
 const ATTEMPTS: usize = 100;
@@ -27,29 +27,34 @@ pub(super) struct LastCommit {
 }
 
 /// The files that change, as they were at one moment.
-pub(super) struct State {
+pub(super) struct ChangingFiles {
     pub inventory: Inventory,
     pub log: Log,
     /// The newest manifest, pinned.
-    newest: Result<(Manifest, Arc<Lock>)>,
+    newest: Result<(Version, Arc<Lock>)>,
 }
 
-impl State {
-    pub fn read(storage: &dyn Storage) -> Result<Self> {
+impl ChangingFiles {
+    pub fn read(shared: &Arc<dyn Storage>) -> Result<Self> {
+        let storage = &**shared;
         // Before the manifest, which then covers every id in it.
         let inventory = Inventory::take(storage)?;
         for _ in 0..ATTEMPTS {
-            let version = list_numbered(storage, MANIFESTS)?.pop();
-            let newest = match load_finished(storage) {
+            let number = newest_number(storage)?;
+            let newest = match Version::load(shared, 0) {
+                Ok(version) => match pins::lock(&version)? {
+                    Some(pin) => Ok((version, pin)),
+                    None => continue,
+                },
                 Err(error)
-                    if !matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) =>
+                    if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) =>
                 {
-                    return Err(error);
+                    Err(error)
                 }
-                newest => newest,
+                Err(error) => return Err(error),
             };
             let log = Log::read(storage)?;
-            if list_numbered(storage, MANIFESTS)?.pop() == version {
+            if newest_number(storage)? == number {
                 return Ok(Self { inventory, log, newest });
             }
         }
@@ -62,32 +67,19 @@ impl State {
         storage: &Arc<dyn Storage>,
         findings: &mut Findings,
     ) -> Result<Option<LastCommit>> {
-        match &self.newest {
-            Ok((manifest, _)) if self.is_current(&**storage, &Receipt::of(manifest)) => {
-                findings.warnings.extend(
-                    match read_receipt(&**storage, manifest.catalog.version) {
-                        Err(error) if error.kind() != ErrorKind::NotFound => Some(as_damage(error)),
-                        _ => None,
-                    },
-                );
-                return Ok(Some(LastCommit { manifest: manifest.clone(), superseded: None }));
-            }
-            Ok((manifest, _)) => {
-                findings.report(manifest::stale_manifest(&**storage, manifest.catalog.version));
-            }
-            Err(error) if error.kind() == ErrorKind::Corrupt => findings.report(error.clone()),
-            Err(error) => {
-                // A newer format would show in the receipt too.
-                let version = list_numbered(&**storage, MANIFESTS)?.pop().unwrap_or(0);
-                let damage = as_damage(error.clone());
-                if damage.kind() != ErrorKind::Corrupt || read_receipt(&**storage, version).is_err()
-                {
-                    return Err(error.clone());
-                }
-                findings.report(damage);
-            }
+        let files = &**storage;
+        let Ok((version, _)) = &self.newest else { return self.rebuild(storage, findings) };
+        let manifest = version.manifest();
+        if !self.is_current(files, &Outline::of(&manifest)) {
+            findings.report(stale_manifest(files, version.number()));
+            return self.rebuild(storage, findings);
         }
-        self.rebuild(storage, findings)
+        let unreadable = (version.checkpoint()..=version.number())
+            .filter_map(|number| read_receipt(files, number).err());
+        findings
+            .warnings
+            .extend(unreadable.filter(|error| error.kind() != ErrorKind::NotFound).map(as_damage));
+        Ok(Some(LastCommit { manifest, superseded: None }))
     }
 
     fn rebuild(
@@ -95,32 +87,41 @@ impl State {
         shared: &Arc<dyn Storage>,
         findings: &mut Findings,
     ) -> Result<Option<LastCommit>> {
-        let storage = &**shared;
-        let older = newest_readable(storage, MANIFESTS, |number| {
-            manifest::read(storage, number).map_err(as_damage)
-        })?;
-        let receipt = newest_readable(storage, RECEIPTS, |number| read_receipt(storage, number))?;
-        let receipts = older.iter().map(Receipt::of).chain(receipt);
-        let receipt = receipts.max_by_key(|receipt| receipt.catalog.version);
-        let descriptions = Descriptions::read(storage, &self.inventory, older.as_ref());
-        let last_version = last_version(storage)?;
-        match receipt {
-            Some(receipt)
-                if receipt.catalog.version == last_version
-                    && self.is_current(storage, &receipt) =>
+        let (storage, last_version) = (&**shared, last_version(&**shared)?);
+        let records = Records::read(shared)?;
+        let is_last = |outline: &Outline| outline.catalog.version == last_version;
+        if let Err(error) = &self.newest {
+            // The checksum does not cover the format version, but a newer one shows in the receipt too.
+            let damage = as_damage(error.clone());
+            if damage.kind() != ErrorKind::Corrupt
+                || (error.kind() != damage.kind()
+                    && !records.newest_outline().is_some_and(|outline| is_last(&outline)))
             {
+                return Err(error.clone());
+            }
+            findings.report(damage);
+        }
+        let descriptions =
+            || Descriptions::read(storage, &self.inventory, records.manifest.as_ref());
+        match records.newest_outline() {
+            Some(outline) if is_last(&outline) && self.is_current(storage, &outline) => {
                 findings.actions.push(format!(
                     "rebuild the manifest from the receipt of commit {last_version}"
                 ));
-                let manifest = from_receipt(storage, receipt, &descriptions, findings);
+                let whole = records
+                    .manifest
+                    .clone()
+                    .filter(|manifest| manifest.catalog.version == last_version);
+                let manifest = whole
+                    .unwrap_or_else(|| from_outline(storage, outline, &descriptions(), findings));
                 Ok(Some(LastCommit { manifest, superseded: None }))
             }
-            earlier => infer(shared, self, earlier, &descriptions, findings),
+            earlier => infer(shared, self, earlier, &descriptions(), findings),
         }
     }
 
     /// False if the other files show that there has been a later commit.
-    fn is_current(&self, storage: &dyn Storage, Receipt { catalog, deltas }: &Receipt) -> bool {
+    fn is_current(&self, storage: &dyn Storage, Outline { catalog, deltas }: &Outline) -> bool {
         if self.inventory.ids().any(|id| id >= catalog.next_id) {
             return false;
         }
@@ -145,29 +146,9 @@ pub(super) fn last_version(storage: &dyn Storage) -> Result<u64> {
     Ok(last(MANIFESTS)?.max(last(RECEIPTS)?))
 }
 
-fn read_receipt(storage: &dyn Storage, version: u64) -> Result<Receipt> {
-    let path = numbered(RECEIPTS, version);
-    let checked = |receipt: Receipt| match receipt.catalog.version {
-        own if own == version => Ok(receipt),
-        own => Err(Error::corrupt(format!("the file holds receipt {own}"))),
-    };
-    (decode_receipt(&storage.read(&path)?).and_then(checked))
-        .map_err(|error| error.in_file(storage.describe(&path)))
-}
-
-fn newest_readable<T>(
+fn from_outline(
     storage: &dyn Storage,
-    folder: &str,
-    read: impl Fn(u64) -> Result<T>,
-) -> Result<Option<T>> {
-    let mut all = list_numbered(storage, folder)?.into_iter().rev().map(read);
-    let is_damage = |error: &Error| error.kind() == ErrorKind::Corrupt;
-    all.find(|result| !result.as_ref().is_err_and(is_damage)).transpose()
-}
-
-fn from_receipt(
-    storage: &dyn Storage,
-    Receipt { catalog, deltas }: Receipt,
+    Outline { catalog, deltas }: Outline,
     descriptions: &Descriptions,
     findings: &mut Findings,
 ) -> Manifest {

@@ -6,25 +6,26 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField};
 
 use super::check::Checker;
-use super::commits::{LastCommit, State, give_up_undescribed};
+use super::commits::{ChangingFiles, LastCommit, give_up_undescribed};
 use super::descriptions::Descriptions;
 use super::findings::{Findings, counted};
 use super::inventory::Traces;
 use super::lineage::{Evidence, Fate, trace};
 use crate::binlog::{Binlog, Checksum};
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::{Catalog, Manifest, Receipt};
 use crate::schema::{DataType, Field, Schema};
 use crate::segment::{ALL_PARTITIONS, DeltaInfo, FileInfo, Key, Keys, SegmentInfo, check_fit};
 use crate::storage::Storage;
 use crate::time::{Moment, TimeRange, Timestamp};
+use crate::versions::proto::Outline;
+use crate::versions::{Catalog, Manifest};
 use crate::wal::Entry;
 
 /// `earlier` is the newest commit of which a record is left. `None` if nothing holds the schema.
 pub(super) fn infer(
     storage: &Arc<dyn Storage>,
-    state: &State,
-    earlier: Option<Receipt>,
+    state: &ChangingFiles,
+    earlier: Option<Outline>,
     descriptions: &Descriptions,
     findings: &mut Findings,
 ) -> Result<Option<LastCommit>> {
@@ -59,13 +60,13 @@ pub(super) fn infer(
         inventory: &state.inventory,
         flushed,
         was_committed: &|id| earlier.as_ref().is_some_and(|commit| commit.deltas.contains_key(&id)),
-        is_sound: &|info| checker.check(info).is_empty(),
+        is_sound: &|info| checker.check(&mut info.clone()).is_empty(),
     };
     let fates = trace(descriptions, &evidence);
     let mut sorted = Sorted::default();
     for (id, traces) in &state.inventory.segments {
         let is_dropped = earlier.as_ref().is_some_and(|earlier| {
-            let Receipt { catalog, .. } = earlier;
+            let Outline { catalog, .. } = earlier;
             let partition = traces.address.partition;
             (1..catalog.next_partition_id).contains(&partition)
                 && catalog.partition_name(partition).is_none()
@@ -111,9 +112,9 @@ pub(super) fn infer(
     Ok(Some(LastCommit { manifest, superseded: Some(superseded) }))
 }
 
-fn newest_catalog(earlier: Option<&Receipt>, descriptions: &Descriptions) -> Option<Catalog> {
+fn newest_catalog(earlier: Option<&Outline>, descriptions: &Descriptions) -> Option<Catalog> {
     let newest = descriptions.readable.values().max_by_key(|found| found.schema.version());
-    let mut catalog = earlier.map(|receipt| receipt.catalog.clone()).or_else(|| {
+    let mut catalog = earlier.map(|outline| outline.catalog.clone()).or_else(|| {
         let collection_id = newest?.info.collection_id();
         Some(Catalog { collection_id, ..Catalog::new(newest?.schema.clone()) })
     })?;
@@ -190,7 +191,12 @@ fn give_up_added_log(info: &SegmentInfo, why: Error, findings: &mut Findings) {
 }
 
 /// Adds to the catalog what only the segments and the log still show.
-fn complete(catalog: &mut Catalog, live: &[SegmentInfo], state: &State, findings: &mut Findings) {
+fn complete(
+    catalog: &mut Catalog,
+    live: &[SegmentInfo],
+    state: &ChangingFiles,
+    findings: &mut Findings,
+) {
     let mut partitions: Vec<i64> = live.iter().map(SegmentInfo::partition_id).collect();
     for record in state.log.writes_from(catalog.first_log) {
         let Entry::Insert { partition, rows } = &record.entry else { continue };
@@ -211,7 +217,7 @@ fn complete(catalog: &mut Catalog, live: &[SegmentInfo], state: &State, findings
             recovered.extend(
                 names
                     .into_iter()
-                    .find(|name| !catalog.partitions.contains_key(name))
+                    .find(|name| catalog.partitions.id(name).is_none())
                     .map(|name| (name, id)),
             );
         }
@@ -219,11 +225,12 @@ fn complete(catalog: &mut Catalog, live: &[SegmentInfo], state: &State, findings
     for (name, id) in recovered {
         findings.losses.push(format!("partition {id} has lost its name, and becomes {name:?}"));
         catalog.next_partition_id = catalog.next_partition_id.max(id.saturating_add(1));
-        catalog.partitions.insert(name, id);
+        catalog.partitions.insert(&name, id);
     }
     for info in live {
         catalog.horizon = catalog.horizon.latest(info.cleaned_at);
-        let keys = (info.chunks.iter().map(|c| &c.keys)).chain(info.deltas.iter().map(|d| &d.keys));
+        let keys = (info.summary().map(|rows| &rows.keys).into_iter())
+            .chain(info.deltas.iter().map(|d| &d.keys));
         if let Some(Key::Int(key)) = keys.map(|keys| &keys.max).max()
             && catalog.schema.has_auto_id()
         {

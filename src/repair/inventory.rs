@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use crate::error::Result;
 use crate::storage::Storage;
 use crate::storage::layout::{
-    Address, DATA_FOLDERS, DELTA_LOGS, DESCRIPTIONS, INSERT_LOGS, LOGS_PER_JOB, writer_id,
+    Address, DATA_FOLDERS, DELTA_LOGS, DESCRIPTIONS, INSERT_LOGS, LOGS_PER_JOB, split_path,
+    writer_id,
 };
 
 pub(super) struct Inventory {
@@ -31,7 +32,7 @@ impl Inventory {
         }
         files.sort_unstable();
         let mut segments = BTreeMap::new();
-        for (folder, address, rest) in files.iter().filter_map(|(path, _)| split(path)) {
+        for (folder, address, rest) in files.iter().filter_map(|(path, _)| split_path(path)) {
             let traces = segments.entry(address.segment).or_insert(Traces {
                 address,
                 has_description: false,
@@ -57,12 +58,4 @@ impl Inventory {
     pub fn describes(&self, segment: i64) -> bool {
         self.segments.get(&segment).is_some_and(|traces| traces.has_description)
     }
-}
-
-/// The top folder of a segment's file, the segment's address, and the numbers after it.
-fn split(path: &str) -> Option<(&str, Address, Vec<i64>)> {
-    let (folder, rest) = path.split_once('/')?;
-    let ids = rest.split('/').map(|part| part.parse().ok()).collect::<Option<Vec<i64>>>()?;
-    let (&[collection, partition, segment], rest) = ids.split_first_chunk()?;
-    Some((folder, Address { collection, partition, segment }, rest.to_vec()))
 }

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::descriptions::{Description, Descriptions};
+use super::descriptions::Descriptions;
 use super::inventory::Inventory;
-use crate::segment::SegmentInfo;
+use crate::segment::{Description, SegmentInfo};
 use crate::time::Timestamp;
 
 /// What became of a segment.

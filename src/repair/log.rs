@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use super::findings::{Findings, counted};
-use crate::collection::shared::apply;
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::{Catalog, Manifest};
-use crate::query::{Version, View};
+use crate::query::View;
 use crate::segment::{ChunkLimits, Store};
 use crate::storage::Storage;
 use crate::storage::layout::{WAL, list_numbered, numbered};
 use crate::time::Timestamp;
+use crate::versions::{Catalog, Manifest, Version};
 use crate::wal::frame::LogBytes;
 use crate::wal::{Entry, Record};
 
@@ -110,7 +109,7 @@ impl Log {
         findings: &mut Findings,
     ) -> Option<Vec<Record>> {
         let bare = Manifest { catalog: catalog.clone(), segments: Vec::new() };
-        let mut view = View::of(Version::open(store, bare, None));
+        let mut view = View::of(Version::of(store, bare));
         let (mut kept, mut lost, mut is_broken) = (Vec::new(), Vec::new(), false);
         for file in self.files_from(catalog.first_log) {
             let mut damage = None;
@@ -146,7 +145,7 @@ impl Log {
 
 fn replay(view: &mut View, record: &Record) -> Result<()> {
     record.check_follows(view.last_write)?;
-    apply(view, record, ChunkLimits::DEFAULT)
+    view.apply(record, ChunkLimits::DEFAULT)
 }
 
 fn describe_loss(last_kept: Timestamp, lost: &[&Record]) -> String {

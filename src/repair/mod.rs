@@ -30,6 +30,8 @@ mod inventory;
 mod lineage;
 mod log;
 mod plan;
+mod records;
+mod relist;
 mod restore;
 mod survey;
 mod verify;

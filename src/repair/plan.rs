@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::apply::Changes;
 use super::findings::Findings;
 use super::survey::Survey;
-use crate::collection::writer::lock_for_writing;
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::layout::{LOCK, MANIFESTS, WAL};
 use crate::storage::{Location, Lock, Storage};
+use crate::versions::lock_for_writing;
 
 /// What it takes to make a collection sound, and what that costs.
 ///
@@ -76,7 +76,7 @@ impl Repair {
     /// Mends the collection, in one commit. If it is interrupted, plan and apply again.
     pub fn apply(self) -> Result<()> {
         let Some(changes) = self.changes else { return Ok(()) };
-        let _lock = match self.lock {
+        let lock = match self.lock {
             None => lock_for_writing(&*self.storage)?,
             held => held,
         };
@@ -84,7 +84,7 @@ impl Repair {
             let message = "the collection has changed since the repair was planned; plan again";
             return Err(Error::new(ErrorKind::Stale, message).in_file(self.storage.describe("")));
         }
-        changes.apply()
+        changes.apply(lock)
     }
 }
 

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use super::check::{Checker, Component};
-use super::descriptions::Description;
+use super::descriptions::as_first_written;
 use crate::binlog::{self, Binlog, Encoded, KeyStats, LogOrigin};
 use crate::schema::{Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::segment::columns::{row_id_column, timestamp_column};
-use crate::segment::{Chunk, ChunkInfo, FileInfo, SegmentInfo, same_timestamp};
+use crate::segment::{
+    Chunk, ChunkInfo, Description, FileInfo, SegmentInfo, runs_of, same_timestamp,
+};
 use crate::storage::Bytes;
 use crate::storage::layout::Address;
 
@@ -21,21 +23,27 @@ pub(super) fn restore(
         let found = FileInfo { size: made.size() as u64, crc32: made.crc32 };
         (found == recorded).then(|| made.to_vec().into())
     };
+    let chunks = info.known_chunks()?;
     match part {
         Component::Description => {
-            let description = Description::of_committed(&checker.schema, info);
-            Some((info.address.description(), description.to_bytes().into()))
+            // It is known to have committed, and so needs no siblings.
+            let content = Description::encode(
+                &checker.schema,
+                &as_first_written(info),
+                &runs_of([info.id()]),
+            );
+            Some((info.address.description(), content.into()))
         }
         Component::Stats(at) => {
-            let chunk = info.chunks.get(at)?;
+            let chunk = chunks.get(at)?;
             let made = exactly(stats_log(checker, info, chunk)?, chunk.stats)?;
             Some((info.address.stats_log(info.key_field, chunk.log_id), made))
         }
         Component::Column(at, field) => {
-            let chunk = info.chunks.get(at)?;
+            let chunk = chunks.get(at)?;
             let (field, values) = match field {
                 ROW_ID_FIELD => {
-                    let first_row = info.chunks[..at].iter().map(|c| c.rows as u64).sum();
+                    let first_row = chunks[..at].iter().map(|c| c.rows as u64).sum();
                     (Field::row_id(), row_id_column(info.id(), first_row, chunk.rows))
                 }
                 TIMESTAMP_FIELD => {
@@ -49,7 +57,7 @@ pub(super) fn restore(
             let made = exactly(made, chunk.column(field.id())?.file)?;
             Some((info.address.insert_log(field.id(), chunk.log_id), made))
         }
-        Component::Delta(_) | Component::Percentiles => None,
+        Component::Delta(_) | Component::UnlistedBinlog | Component::Percentiles => None,
     }
 }
 

@@ -5,22 +5,21 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::check::{Checker, Component, Fault};
-use super::commits::{LastCommit, State};
+use super::commits::{ChangingFiles, LastCommit};
 use super::findings::{Findings, counted, spanned};
 use super::restore::restore;
 use crate::error::{Error, Result};
-use crate::manifest::Manifest;
-use crate::query::Version;
 use crate::segment::{
     Chunk, DeleteSource, DeltaInfo, Level, Segment, SegmentInfo, Store, percentile_field,
 };
 use crate::storage::layout::LOGS_PER_JOB;
 use crate::storage::{Bytes, Storage};
+use crate::versions::{Manifest, Version};
 use crate::visibility::Mask;
 use crate::wal::Record;
 
 pub(super) struct Survey {
-    pub state: State,
+    pub state: ChangingFiles,
     pub store: Arc<Store>,
     /// The last commit, less what is damaged.
     pub manifest: Manifest,
@@ -39,7 +38,7 @@ pub(super) struct Survey {
 impl Survey {
     /// `None` if nothing that is left holds the schema.
     pub fn take(storage: Arc<dyn Storage>, findings: &mut Findings) -> Result<Option<Self>> {
-        let state = State::read(&*storage)?;
+        let state = ChangingFiles::read(&storage)?;
         let Some(LastCommit { manifest, superseded }) = state.last_commit(&storage, findings)?
         else {
             return Ok(None);
@@ -70,8 +69,9 @@ impl Survey {
     }
 
     fn check_segments(&mut self, checker: &Checker, findings: &mut Findings) {
-        let segments = std::mem::take(&mut self.manifest.segments);
-        let faults: Vec<_> = segments.par_iter().map(|info| checker.check(info)).collect();
+        let mut segments = std::mem::take(&mut self.manifest.segments);
+        let faults: Vec<_> =
+            segments.par_iter_mut().map(|info| checker.check(Arc::make_mut(info))).collect();
         let expiry_field = percentile_field(&checker.schema).map(|field| field.id());
         for (info, faults) in segments.into_iter().zip(faults) {
             findings.segments += 1;
@@ -107,7 +107,7 @@ impl Survey {
         {
             let Some(file) = restore(checker, &info, *part) else {
                 let rows = counted(info.num_of_rows(), "stored row");
-                let keys = spanned(info.chunks.iter().map(|chunk| &chunk.keys));
+                let keys = spanned(info.summary().map(|rows| &rows.keys).into_iter());
                 findings.actions.push(format!("set segment {id} aside"));
                 findings.losses.push(format!("segment {id} is lost, with {rows} ({keys})"));
                 return None;
@@ -119,7 +119,7 @@ impl Survey {
             // The lost logs may be all that it took in from L0 segments that are still there.
             info.absorbed.clear();
         }
-        if info.chunks.is_empty() && info.deltas.is_empty() {
+        if info.rows.is_none() && info.deltas.is_empty() {
             return None;
         }
         let rewrite = |(path, _): &(String, _)| format!("write {path} again, from the other files");
@@ -140,12 +140,12 @@ impl Survey {
         if let Some(superseded) = &mut superseded {
             superseded.extend(self.remove_copies(findings)?);
         }
-        let version = Version::open(&self.store, self.manifest.clone(), None);
-        let chunks = version.sealed.iter().flat_map(|segment| segment.chunks.iter().cloned());
-        self.implied_deletes = chunks.map(DeleteSource::Chunk).collect();
+        let version = Version::of(&self.store, self.manifest.clone());
+        let chunks = version.sealed().map(Segment::chunks).collect::<Result<Vec<_>>>()?.concat();
+        self.implied_deletes = chunks.into_iter().map(DeleteSource::Chunk).collect();
         for info in superseded.into_iter().flatten().map(Arc::new) {
             let is_usable = |delta: &&Arc<DeltaInfo>| {
-                delta.times.last <= version.catalog().flushed && checker.delta(&info, delta).is_ok()
+                delta.times.last <= version.catalog.flushed && checker.delta(&info, delta).is_ok()
             };
             let segment = Segment::open(&self.store, info.clone());
             let usable = info.deltas.iter().filter(is_usable);
@@ -153,17 +153,17 @@ impl Survey {
         }
 
         let is_explained = !findings.problems.is_empty();
-        for segment in &version.sealed {
+        for segment in version.sealed() {
             if self.unrecorded.contains(&segment.info.id()) {
                 continue;
             }
-            let known = segment.deletes_with(&version.level_zero);
+            let known = segment.deletes_with(version.level_zero());
             let count = |chunk: &Arc<Chunk>| {
                 chunk
                     .find_new_row_deletes(&self.implied_deletes, &known)
                     .map(|row_deletes| row_deletes.len())
             };
-            let count = segment.chunks.par_iter().map(count).sum::<Result<usize>>()?;
+            let count = segment.chunks()?.par_iter().map(count).sum::<Result<usize>>()?;
             if count == 0 {
                 continue;
             }
@@ -186,7 +186,7 @@ impl Survey {
     fn remove_copies(&mut self, findings: &mut Findings) -> Result<Vec<SegmentInfo>> {
         let (mut newer, mut copies) = (Vec::new(), Vec::new());
         for info in self.manifest.segments.iter().rev() {
-            let chunks = Segment::open(&self.store, info.clone()).chunks;
+            let chunks = Segment::open(&self.store, info.clone()).chunks()?.to_vec();
             let masks = chunks.par_iter().map(|chunk| chunk.without_duplicates(&newer));
             if masks.collect::<Result<Vec<_>>>()?.iter().all(|mask| matches!(mask, Mask::All)) {
                 newer.extend_from_slice(&chunks);

@@ -12,7 +12,7 @@ use crate::storage::Location;
 pub struct Verification {
     /// The files that are damaged, missing or unreadable.
     pub problems: Vec<Error>,
-    /// What a crash or a write under way can leave, and the next write clears: a torn end of the
+    /// What a crash or a write under way can leave, and a later write clears: a torn end of the
     /// log, or a torn receipt.
     pub warnings: Vec<Error>,
     /// The segments that were checked.

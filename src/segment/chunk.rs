@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 
 use super::columns::{column_bytes, timestamp_column, timestamps_of};
 use super::deletes::{DeleteSet, Resolved};
-use super::info::ChunkInfo;
+use super::key_index::KeyIndex;
 use super::keys::{KeyRange, KeyRef, Keys};
+use super::logs::ChunkInfo;
 use super::memory::{ChunkLimits, Columns};
-use super::store::{CachedItem, Store};
+use super::store::{CachedItem, Resident, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
@@ -43,6 +44,9 @@ pub(super) struct Sealed {
     pub store: Arc<Store>,
     pub address: Address,
     pub info: Arc<ChunkInfo>,
+    /// A small bloom filter is kept here. A get tests one for each segment whose keys overlap, and
+    /// finding it in the cache would cost ten times the test.
+    bloom: OnceLock<Resident<KeyStats>>,
 }
 
 struct Memory {
@@ -50,32 +54,6 @@ struct Memory {
     is_in_write_order: bool,
     index: OnceLock<Arc<KeyIndex>>,
     rewrites: OnceLock<Arc<DeleteSet>>,
-}
-
-/// A chunk's keys in order.
-pub(crate) struct KeyIndex {
-    pub sorted: Keys,
-    /// The row of each sorted key, unless that is its position.
-    rows: Option<Vec<u32>>,
-}
-
-impl KeyIndex {
-    fn new(keys: Keys) -> Self {
-        if keys.is_sorted() {
-            return Self { sorted: keys, rows: None };
-        }
-        let rows = keys.sort_order();
-        Self { sorted: keys.take(rows.iter().copied()), rows: Some(rows) }
-    }
-
-    #[inline]
-    pub fn row(&self, position: usize) -> usize {
-        self.rows.as_ref().map_or(position, |rows| rows[position] as usize)
-    }
-
-    pub(super) fn order(&self) -> Option<&[u32]> {
-        self.rows.as_deref()
-    }
 }
 
 impl Chunk {
@@ -86,7 +64,7 @@ impl Chunk {
             keys: info.keys.clone(),
             is_sorted: info.is_sorted,
             memory_bytes: info.memory_bytes(),
-            data: Data::Sealed(Sealed { store, address, info }),
+            data: Data::Sealed(Sealed { store, address, info, bloom: OnceLock::new() }),
             resolved: Mutex::default(),
         })
     }
@@ -213,7 +191,7 @@ impl Chunk {
             let index = KeyIndex::new(Keys::new(&column)?);
             let found = (index.sorted.get(0), index.sorted.get(self.rows - 1));
             if found != (self.keys.min.as_ref(), self.keys.max.as_ref())
-                || index.rows.is_some() == self.is_sorted
+                || index.order().is_some() == self.is_sorted
             {
                 let path = sealed.address.insert_log(sealed.store.key.id(), sealed.info.log_id);
                 let error = Error::corrupt("the keys' range or order is not the recorded one");
@@ -230,17 +208,29 @@ impl Chunk {
         mut keys: impl ExactSizeIterator<Item = KeyRef<'k>>,
     ) -> Result<bool> {
         let Data::Sealed(sealed) = &self.data else { return Ok(true) };
-        let has_index =
-            || sealed.store.peek::<KeyIndex>(sealed.cache_key(CachedItem::KeyIndex)).is_some();
-        if keys.len() > MAX_BLOOM_PROBES || has_index() {
+        let (probes, store) = (keys.len(), &sealed.store);
+        let mut passes = |bloom: &KeyStats| {
+            keys.any(|key| key.with_bytes(|bytes| bloom.may_contain_bytes(bytes)))
+        };
+        if probes > MAX_BLOOM_PROBES {
             return Ok(true);
         }
-        let bloom = sealed.store.cached(sealed.cache_key(CachedItem::Bloom), || {
+        if let Some(bloom) = sealed.bloom.get() {
+            return Ok(passes(&bloom.value));
+        }
+        let load = || {
             let stats = sealed.load_stats(|bytes| KeyStats::decode(&bytes))?;
             let heap_bytes = stats.heap_bytes();
             Ok((stats, heap_bytes))
-        })?;
-        Ok(keys.any(|key| key.with_bytes(|bytes| bloom.may_contain_bytes(bytes))))
+        };
+        if let Some(room) = store.room_for_resident(sealed.info.stats.size) {
+            let bloom = room.holding(load()?.0);
+            return Ok(passes(&sealed.bloom.get_or_init(|| bloom).value));
+        }
+        if store.peek::<KeyIndex>(sealed.cache_key(CachedItem::KeyIndex)).is_some() {
+            return Ok(true);
+        }
+        Ok(passes(&*store.cached(sealed.cache_key(CachedItem::Bloom), load)?))
     }
 
     /// The deletes that its rows imply: each replaces any older row with its key.
@@ -271,7 +261,7 @@ impl Sealed {
     }
 
     fn column(&self, field: &Field, keep: bool) -> Result<Option<ArrayRef>> {
-        let Self { store, address, info } = self;
+        let Self { store, address, info, .. } = self;
         let key = self.cache_key(CachedItem::Column(field.id()));
         if field.id() == store.key.id()
             && info.is_sorted
@@ -335,5 +325,36 @@ impl Rows for Chunk {
 
     fn is_in_write_order(&self) -> bool {
         matches!(&self.data, Data::Memory(memory) if memory.is_in_write_order)
+    }
+}
+
+/// A chunk as a single pass reads it: from the cache if it is there, and without filling that.
+pub(crate) struct ReadOnce<'a>(pub &'a Chunk);
+
+impl RowStats for ReadOnce<'_> {
+    fn rows(&self) -> usize {
+        self.0.rows
+    }
+
+    fn times(&self) -> TimeRange {
+        self.0.times
+    }
+
+    fn bounds(&self, field: &Field) -> Option<Bounds> {
+        self.0.bounds(field)
+    }
+}
+
+impl Rows for ReadOnce<'_> {
+    fn column(&self, field: &Field) -> Result<ArrayRef> {
+        self.0.column_once(field)
+    }
+
+    fn timestamps(&self) -> Result<ScalarBuffer<u64>> {
+        Ok(timestamps_of(&self.column(&Field::timestamp())?))
+    }
+
+    fn is_in_write_order(&self) -> bool {
+        self.0.is_in_write_order()
     }
 }

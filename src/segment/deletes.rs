@@ -9,9 +9,9 @@ use arrow::compute::concat;
 
 use super::Chunk;
 use super::columns::column_bytes;
-use super::info::DeltaInfo;
 use super::join::{SIEVE_BITS_PER_KEY, Sieve, join};
 use super::keys::{KeyRange, Keys};
+use super::logs::DeltaInfo;
 use super::store::{CachedItem, Store};
 use crate::binlog;
 use crate::error::{Error, Result};
@@ -95,9 +95,10 @@ impl DeleteSource {
         }
     }
 
-    pub fn may_hit(&self, chunk: &Chunk) -> bool {
-        let (times, keys) = self.extent();
-        chunk.times.first < times.last && keys.overlaps(&chunk.keys)
+    /// Whether it may hit rows that were written at these times, with these keys.
+    pub fn may_hit(&self, written: TimeRange, keys: &KeyRange) -> bool {
+        let (times, own_keys) = self.extent();
+        written.first < times.last && own_keys.overlaps(keys)
     }
 
     pub fn load(&self) -> Result<Arc<DeleteSet>> {
@@ -156,7 +157,7 @@ impl Chunk {
     pub fn find_row_deletes(&self, sources: &[DeleteSource]) -> Result<Vec<RowDelete>> {
         let mut row_deletes = Vec::new();
         let (mut index, mut timestamps) = (None, None);
-        for source in sources.iter().filter(|source| source.may_hit(self)) {
+        for source in sources.iter().filter(|source| source.may_hit(self.times, &self.keys)) {
             let (times, _) = source.extent();
             let set = source.load()?;
             let near = set.keys.span_within(&self.keys).map(|at| set.keys.get(at));

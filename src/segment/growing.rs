@@ -1,9 +1,9 @@
 //! Writes that are readable but not yet in binlogs.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use rpds::RedBlackTreeMapSync;
 
 use super::{Chunk, ChunkLimits, Columns, DeleteSource};
 use crate::error::Result;
@@ -54,6 +54,10 @@ impl ChunkList {
         self.chunks.iter().map(|chunk| chunk.memory_bytes).sum()
     }
 
+    fn heap_bytes(&self) -> u64 {
+        self.memory_bytes() + self.chunks.len() as u64 * CHUNK_OVERHEAD_BYTES
+    }
+
     /// The id of a growing segment. It is negative, so that it is no sealed segment's.
     pub fn id(&self) -> i64 {
         self.chunks.first().map_or(0, |chunk| chunk.times.first.raw() as i64 | i64::MIN)
@@ -61,46 +65,105 @@ impl ChunkList {
 }
 
 /// The writes between two flushes: a growing segment for each partition, and the deletes.
-/// Cloning is cheap, so every write makes a new one and snapshots keep theirs.
+///
+/// Every write makes a new one, and snapshots keep theirs. So neither cloning it nor asking for its
+/// size takes longer with more partitions.
 #[derive(Clone, Default)]
 pub(crate) struct Growing {
-    pub segments: BTreeMap<i64, Arc<ChunkList>>,
-    pub deletes: Arc<ChunkList>,
+    segments: RedBlackTreeMapSync<i64, Arc<ChunkList>>,
+    deletes: Arc<ChunkList>,
+    /// Once there are several segments, the keys of all their rows. A key is unique across
+    /// partitions, so without this each segment would have to be joined with every other.
+    inserted_keys: Option<Arc<ChunkList>>,
+    times: Option<TimeRange>,
+    heap_bytes: u64,
+    /// The most rows, and the most bytes, in one list.
+    largest: (usize, u64),
 }
 
 impl Growing {
     pub fn insert(&mut self, partition: i64, chunks: Vec<Arc<Chunk>>, limits: ChunkLimits) {
         for chunk in chunks {
-            Arc::make_mut(self.segments.entry(partition).or_default()).push(chunk, limits);
+            let known = self.segments.get(&partition).cloned();
+            if self.inserted_keys.is_some() || (known.is_none() && !self.segments.is_empty()) {
+                self.note_inserted_keys(&chunk, limits);
+            }
+            let rows = self.extended(known.unwrap_or_default(), chunk, limits);
+            self.segments.insert_mut(partition, rows);
         }
     }
 
     pub fn delete(&mut self, chunks: Vec<Arc<Chunk>>, limits: ChunkLimits) {
         for chunk in chunks {
-            Arc::make_mut(&mut self.deletes).push(chunk, limits);
+            let deletes = std::mem::take(&mut self.deletes);
+            self.deletes = self.extended(deletes, chunk, limits);
         }
     }
 
-    pub fn lists(&self) -> impl Iterator<Item = &ChunkList> {
-        self.segments.values().chain([&self.deletes]).map(AsRef::as_ref)
+    fn note_inserted_keys(&mut self, new: &Arc<Chunk>, limits: ChunkLimits) {
+        let unnoted = self.row_chunks().take_while(|_| self.inserted_keys.is_none()).chain([new]);
+        let keys: Vec<_> = unnoted.filter_map(|chunk| chunk.as_memory()?.keys_alone()).collect();
+        let mut list = self.inserted_keys.take().unwrap_or_default();
+        self.heap_bytes -= list.heap_bytes();
+        keys.into_iter().for_each(|chunk| Arc::make_mut(&mut list).push(chunk, limits));
+        self.heap_bytes += list.heap_bytes();
+        self.inserted_keys = Some(list);
+    }
+
+    /// A list with one more chunk, which the totals then count.
+    fn extended(
+        &mut self,
+        mut list: Arc<ChunkList>,
+        chunk: Arc<Chunk>,
+        limits: ChunkLimits,
+    ) -> Arc<ChunkList> {
+        self.times = Some(self.times.map_or(chunk.times, |times| times.union(chunk.times)));
+        self.heap_bytes -= list.heap_bytes();
+        Arc::make_mut(&mut list).push(chunk, limits);
+        self.heap_bytes += list.heap_bytes();
+        self.largest = (self.largest.0.max(list.rows()), self.largest.1.max(list.memory_bytes()));
+        list
+    }
+
+    /// Each partition's rows, in order of its id.
+    pub fn segments(&self) -> impl DoubleEndedIterator<Item = (i64, &Arc<ChunkList>)> {
+        self.segments.iter().map(|(&partition, rows)| (partition, rows))
+    }
+
+    pub fn deletes(&self) -> &ChunkList {
+        &self.deletes
     }
 
     pub fn row_chunks(&self) -> impl Iterator<Item = &Arc<Chunk>> {
         self.segments.values().flat_map(|segment| &segment.chunks)
     }
 
+    /// The keys and timestamps of all the rows, in as few chunks as there are.
+    pub fn inserted_keys(&self) -> &[Arc<Chunk>] {
+        let only_segment = || self.segments.first().map(|(_, rows)| rows);
+        self.inserted_keys.as_ref().or_else(only_segment).map_or(&[], |list| &list.chunks)
+    }
+
     /// Everything here that can hide an older row: deletes, and rows with the same key.
+    pub fn written_keys(&self) -> impl Iterator<Item = &Arc<Chunk>> {
+        self.inserted_keys().iter().chain(&self.deletes.chunks)
+    }
+
     pub fn delete_sources(&self) -> impl Iterator<Item = DeleteSource> {
-        self.lists().flat_map(|list| &list.chunks).cloned().map(DeleteSource::Chunk)
+        self.written_keys().cloned().map(DeleteSource::Chunk)
     }
 
     pub fn times(&self) -> Option<TimeRange> {
-        self.lists().flat_map(|list| &list.chunks).map(|chunk| chunk.times).reduce(TimeRange::union)
+        self.times
     }
 
     pub fn heap_bytes(&self) -> u64 {
-        let chunks = self.lists().flat_map(|list| &list.chunks);
-        chunks.map(|chunk| chunk.memory_bytes + CHUNK_OVERHEAD_BYTES).sum()
+        self.heap_bytes
+    }
+
+    /// The most rows, and the most bytes, that one segment or the deletes have.
+    pub fn largest(&self) -> (usize, u64) {
+        self.largest
     }
 }
 

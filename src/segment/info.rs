@@ -1,15 +1,12 @@
 //! What is known about a sealed segment without reading it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use super::keys::KeyRange;
-use super::proto::SegmentMessage;
-use crate::envelope;
-use crate::error::Result;
-use crate::schema::{Bounds, Field, FieldId, ROW_ID_FIELD, TIMESTAMP_FIELD};
-use crate::storage::layout::{Address, LOGS_PER_JOB};
+use super::logs::{ChunkInfo, DeltaInfo, FileInfo, LogInfo, LogKind};
+use super::summary::SegmentSummary;
+use crate::schema::{FieldId, TIMESTAMP_FIELD};
+use crate::storage::layout::Address;
 use crate::time::{Moment, TimeRange, Timestamp};
-use crate::visibility::RowStats;
 
 /// The partition of an L0 segment whose deletes apply to every partition.
 pub(crate) const ALL_PARTITIONS: i64 = -1;
@@ -41,8 +38,8 @@ pub struct SegmentInfo {
     pub(crate) shard: u32,
     pub(crate) key_field: FieldId,
     pub(crate) compaction_from: Vec<i64>,
-    /// Empty in an L0 segment, and only there.
-    pub(crate) chunks: Vec<Arc<ChunkInfo>>,
+    /// `None` in an L0 segment, and only there.
+    pub(crate) rows: Option<Arc<StoredRows>>,
     pub(crate) deltas: Vec<Arc<DeltaInfo>>,
     pub(crate) percentiles: Option<Percentiles>,
     /// The horizon of the compaction that wrote it. It holds no row that was expired then.
@@ -51,43 +48,33 @@ pub struct SegmentInfo {
     pub(crate) absorbed: Vec<i64>,
 }
 
-/// A run of rows with one insert log for each field, and one stats log.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct ChunkInfo {
-    pub log_id: i64,
-    pub rows: usize,
-    pub times: TimeRange,
-    pub keys: KeyRange,
-    pub is_sorted: bool,
-    /// A field that was added later has none.
-    pub columns: Vec<ColumnInfo>,
-    pub stats: FileInfo,
+/// The rows of an L1 segment. They never change, so all versions of its metadata share this.
+#[derive(Debug)]
+pub(crate) struct StoredRows {
+    pub summary: SegmentSummary,
+    /// The list of binlogs, which is read from the segment's description when it is first used.
+    pub(super) chunks: OnceLock<Vec<Arc<ChunkInfo>>>,
+    /// Whether the manifest must hold the list, because the description is not known to.
+    pub is_inline: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct ColumnInfo {
-    pub field: FieldId,
-    pub file: FileInfo,
-    /// The size of the values as an Arrow array.
-    pub memory_bytes: u64,
-    /// Whether an array can borrow the values from the file.
-    pub borrowable: bool,
-    pub bounds: Bounds,
+impl StoredRows {
+    /// `None` if there are no chunks.
+    pub fn of(key_field: FieldId, chunks: Vec<Arc<ChunkInfo>>) -> Option<Self> {
+        let summary = SegmentSummary::of(key_field, &chunks)?;
+        Some(Self { summary, chunks: chunks.into(), is_inline: false })
+    }
+
+    pub fn summarized(summary: SegmentSummary) -> Self {
+        Self { summary, chunks: OnceLock::new(), is_inline: false }
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct DeltaInfo {
-    pub log_id: i64,
-    pub entries: usize,
-    pub times: TimeRange,
-    pub keys: KeyRange,
-    pub file: FileInfo,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct FileInfo {
-    pub size: u64,
-    pub crc32: u32,
+/// The summary's fingerprint stands for the list, loaded or not.
+impl PartialEq for StoredRows {
+    fn eq(&self, other: &Self) -> bool {
+        self.summary == other.summary
+    }
 }
 
 /// When each fifth of a segment's rows expires, or, for the Timestamp field, was written.
@@ -97,34 +84,6 @@ pub(crate) struct Percentiles {
     /// Microseconds, or `i64::MAX` for never.
     pub earliest: i64,
     pub fifths: [i64; 5],
-}
-
-/// What a [`LogInfo`] holds.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-#[non_exhaustive]
-pub enum LogKind {
-    /// The values of this field.
-    Insert(FieldId),
-    /// Deletes.
-    Delta,
-    /// The key range and bloom filter.
-    Stats,
-}
-
-/// One binlog of a segment.
-#[derive(Clone, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub struct LogInfo {
-    /// What it holds.
-    pub kind: LogKind,
-    /// Where it is, within the storage.
-    pub path: String,
-    /// Its rows or deletes.
-    pub entries: u64,
-    /// Its size in bytes.
-    pub size: u64,
-    /// The CRC-32 of the whole file.
-    pub crc32: u32,
 }
 
 impl SegmentInfo {
@@ -155,12 +114,12 @@ impl SegmentInfo {
 
     /// Whether it holds rows or only deletes.
     pub fn level(&self) -> Level {
-        if self.chunks.is_empty() { Level::L0 } else { Level::L1 }
+        if self.rows.is_none() { Level::L0 } else { Level::L1 }
     }
 
     /// The rows stored, dead ones included.
     pub fn num_of_rows(&self) -> u64 {
-        self.chunks.iter().map(|chunk| chunk.rows as u64).sum()
+        self.summary().map_or(0, |summary| summary.rows)
     }
 
     /// The entries in its delta logs.
@@ -170,8 +129,7 @@ impl SegmentInfo {
 
     /// Whether the rows are in order of key.
     pub fn is_sorted(&self) -> bool {
-        self.chunks.iter().all(|chunk| chunk.is_sorted)
-            && self.chunks.is_sorted_by(|a, b| a.keys.max <= b.keys.min)
+        self.summary().is_none_or(|summary| summary.is_sorted)
     }
 
     /// The segments that a compaction made this one from.
@@ -188,16 +146,17 @@ impl SegmentInfo {
 
     /// The bytes of all its binlogs.
     pub fn stored_bytes(&self) -> u64 {
-        let chunks = self.chunks.iter().map(|chunk| chunk.stored_bytes());
-        chunks.chain(self.deltas.iter().map(|delta| delta.file.size)).sum()
+        let deltas: u64 = self.deltas.iter().map(|delta| delta.file.size).sum();
+        deltas + self.summary().map_or(0, |summary| summary.stored_bytes)
     }
 
     /// The bytes of its rows as Arrow arrays. Size limits go by this, as they do in Milvus.
     pub fn memory_bytes(&self) -> u64 {
-        self.chunks.iter().map(|chunk| chunk.memory_bytes()).sum()
+        self.summary().map_or(0, |summary| summary.memory_bytes)
     }
 
-    /// Its insert, stats and delta logs.
+    /// Its insert, stats and delta logs. Only the delta logs are there if the segment's description
+    /// could not be read, which [`Collection::try_segments`](crate::Collection::try_segments) reports.
     pub fn logs(&self) -> Vec<LogInfo> {
         let log = |kind, path, entries: usize, FileInfo { size, crc32 }| LogInfo {
             kind,
@@ -207,7 +166,7 @@ impl SegmentInfo {
             crc32,
         };
         let mut logs = Vec::new();
-        for chunk in &self.chunks {
+        for chunk in self.known_chunks().unwrap_or_default() {
             for column in &chunk.columns {
                 let path = self.address.insert_log(column.field, chunk.log_id);
                 logs.push(log(LogKind::Insert(column.field), path, chunk.rows, column.file));
@@ -227,19 +186,18 @@ impl SegmentInfo {
         self.logs().into_iter().map(|log| log.path).chain([self.address.description()]).collect()
     }
 
-    /// The metadata as versioned, checksummed bytes, for a catalogue to keep.
-    pub fn to_bytes(&self) -> Vec<u8> {
-        envelope::seal(envelope::SEGMENT, &SegmentMessage::new(self))
+    pub(crate) fn summary(&self) -> Option<&SegmentSummary> {
+        self.rows.as_ref().map(|rows| &rows.summary)
     }
 
-    /// Reads what [`to_bytes`](Self::to_bytes) wrote.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        envelope::open::<SegmentMessage>(envelope::SEGMENT, bytes)?.into_info()
+    /// Its list of binlogs, if that has been loaded.
+    pub(crate) fn known_chunks(&self) -> Option<&[Arc<ChunkInfo>]> {
+        self.rows.as_ref().map_or(Some(&[]), |rows| rows.chunks.get().map(Vec::as_slice))
     }
 
     /// The timestamps of its rows, or of an L0 segment's deletes.
     pub(crate) fn times(&self) -> TimeRange {
-        let rows = self.chunks.iter().map(|chunk| chunk.times).reduce(TimeRange::union);
+        let rows = self.summary().map(|summary| summary.times);
         let deletes = || self.deltas.iter().map(|delta| delta.times).reduce(TimeRange::union);
         rows.or_else(deletes).unwrap_or_default()
     }
@@ -251,11 +209,12 @@ impl SegmentInfo {
 
     /// Whether this L0 segment may hold a delete that `target` has yet to take in.
     pub(crate) fn may_delete_from(&self, target: &Self) -> bool {
-        let may_hit = |delta: &DeltaInfo, chunk: &ChunkInfo| {
-            chunk.times.first < delta.times.last && chunk.keys.overlaps(&delta.keys)
+        let may_hit = |rows: &SegmentSummary| {
+            self.deltas
+                .iter()
+                .any(|delta| rows.times.first < delta.times.last && rows.keys.overlaps(&delta.keys))
         };
-        self.covers(target)
-            && self.deltas.iter().any(|d| target.chunks.iter().any(|chunk| may_hit(d, chunk)))
+        self.covers(target) && target.summary().is_some_and(may_hit)
     }
 
     /// Whether `target` is within this L0 segment's scope, and has not absorbed it.
@@ -263,45 +222,5 @@ impl SegmentInfo {
         self.shard == target.shard
             && [ALL_PARTITIONS, target.partition_id()].contains(&self.partition_id())
             && !target.absorbed.contains(&self.id())
-    }
-}
-
-impl ChunkInfo {
-    pub fn column(&self, field: FieldId) -> Option<&ColumnInfo> {
-        self.columns.iter().find(|column| column.field == field)
-    }
-
-    pub fn stored_bytes(&self) -> u64 {
-        self.columns.iter().map(|column| column.file.size).sum::<u64>() + self.stats.size
-    }
-
-    pub fn memory_bytes(&self) -> u64 {
-        let held = self.columns.iter().filter(|column| column.field != ROW_ID_FIELD);
-        held.map(|column| column.memory_bytes).sum()
-    }
-}
-
-impl RowStats for ChunkInfo {
-    fn rows(&self) -> usize {
-        self.rows
-    }
-
-    fn times(&self) -> TimeRange {
-        self.times
-    }
-
-    fn bounds(&self, field: &Field) -> Option<Bounds> {
-        if let Some(column) = self.column(field.id()) {
-            return Some(column.bounds.clone());
-        }
-        let one_row = Bounds::of(&field.absent_column(1).ok()?, field.data_type());
-        Some(Bounds { nulls: one_row.nulls * self.rows, ..one_row })
-    }
-}
-
-impl DeltaInfo {
-    /// Whether a later job added it, rather than the one that wrote the segment.
-    pub fn was_added_later(&self) -> bool {
-        self.log_id >= LOGS_PER_JOB
     }
 }

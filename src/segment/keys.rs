@@ -10,7 +10,6 @@ use arrow::datatypes::Int64Type;
 use crate::error::{Error, Result};
 use crate::kernels::is_ascending;
 use crate::schema::Value;
-use crate::visibility::Mask;
 
 /// A key, borrowed. All keys of a collection have the same variant.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -69,6 +68,7 @@ pub(crate) enum Key {
 }
 
 impl Key {
+    #[inline]
     pub fn as_ref(&self) -> KeyRef<'_> {
         match self {
             Self::Int(key) => KeyRef::Int(*key),
@@ -85,8 +85,13 @@ pub(crate) struct KeyRange {
 }
 
 impl KeyRange {
+    #[inline]
     pub fn contains(&self, key: KeyRef<'_>) -> bool {
         self.min.as_ref() <= key && key <= self.max.as_ref()
+    }
+
+    pub fn to_values(&self) -> (Value, Value) {
+        (self.min.as_ref().to_value(), self.max.as_ref().to_value())
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {
@@ -170,8 +175,11 @@ impl Keys {
         }
     }
 
-    pub fn in_shard(&self, shard: u32, shards: u32) -> Mask {
-        Mask::collect(self.len(), |position| self.get(position).shard(shards) == shard)
+    /// For each shard, the ascending positions of its keys.
+    pub fn by_shard(&self, shards: u32) -> Vec<Vec<u32>> {
+        let mut positions = vec![Vec::new(); shards as usize];
+        self.iter().zip(0..).for_each(|(key, at)| positions[key.shard(shards) as usize].push(at));
+        positions
     }
 
     pub fn is_sorted(&self) -> bool {

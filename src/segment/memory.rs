@@ -128,6 +128,12 @@ impl Columns {
         }
     }
 
+    /// A chunk of the keys and timestamps, without a copy. `None` if there are no rows.
+    pub(super) fn keys_alone(&self) -> Option<Arc<Chunk>> {
+        let (keys, timestamps) = (self.keys.clone(), self.timestamps.clone());
+        Chunk::in_memory(Self { keys, timestamps, fields: self.fields[..1].to_vec() })
+    }
+
     pub fn filter(&self, mask: Mask) -> Result<Self> {
         let mask = BooleanArray::new(mask.into_bits(self.len()), None);
         let filter = FilterBuilder::new(&mask).optimize().build();

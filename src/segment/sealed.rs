@@ -1,25 +1,46 @@
 //! A sealed segment, ready to be read.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use super::{Chunk, DeleteSource, DeltaInfo, Key, KeyRef, SegmentInfo, Store};
+use super::{
+    Chunk, ChunkInfo, DeleteSource, DeltaInfo, Key, KeyRef, SegmentInfo, SegmentSummary, Store,
+};
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Schema};
 
-/// A segment's metadata joined to its files. Nothing is read until a chunk is asked for a column.
+/// A segment's metadata joined to its files. Nothing is read until its chunks are asked for.
 #[derive(Clone)]
 pub(crate) struct Segment {
     pub info: Arc<SegmentInfo>,
-    pub chunks: Arc<[Arc<Chunk>]>,
-    pub is_sorted: bool,
+    chunks: Arc<OnceLock<Vec<Arc<Chunk>>>>,
     store: Arc<Store>,
 }
 
 impl Segment {
     pub fn open(store: &Arc<Store>, info: Arc<SegmentInfo>) -> Self {
-        let chunks =
-            info.chunks.iter().map(|c| Chunk::sealed(store.clone(), info.address, c.clone()));
-        Self { chunks: chunks.collect(), is_sorted: info.is_sorted(), store: store.clone(), info }
+        Self { chunks: Arc::default(), store: store.clone(), info }
+    }
+
+    /// The first call may read the segment's description.
+    #[inline]
+    pub fn chunks(&self) -> Result<&[Arc<Chunk>]> {
+        self.chunks.get().map_or_else(|| self.open_chunks(), |chunks| Ok(chunks))
+    }
+
+    fn open_chunks(&self) -> Result<&[Arc<Chunk>]> {
+        let listed = self.info.chunks(&*self.store.storage)?.iter();
+        let open = |info: &Arc<ChunkInfo>| {
+            Chunk::sealed(self.store.clone(), self.info.address, info.clone())
+        };
+        Ok(self.chunks.get_or_init(|| listed.map(open).collect()))
+    }
+
+    /// Whether its summary leaves room for any of these deletes to hit a row.
+    pub fn may_be_hit_by(&self, deletes: &[DeleteSource]) -> bool {
+        let may_hit = |rows: &SegmentSummary| {
+            deletes.iter().any(|source| source.may_hit(rows.times, &rows.keys))
+        };
+        self.info.summary().is_some_and(may_hit)
     }
 
     /// The same rows under newer metadata. The deletes resolved so far are kept.
@@ -36,35 +57,46 @@ impl Segment {
     }
 
     /// The delta logs of those L0 segments that apply to this one.
-    pub fn pending_in(&self, level_zero: &[Self]) -> impl Iterator<Item = DeleteSource> {
-        level_zero.iter().filter(|l0| l0.info.covers(&self.info)).flat_map(Self::delta_logs)
+    pub fn pending_in<'a>(
+        &self,
+        level_zero: impl IntoIterator<Item = &'a Self>,
+    ) -> impl Iterator<Item = DeleteSource> {
+        level_zero.into_iter().filter(|l0| l0.info.covers(&self.info)).flat_map(Self::delta_logs)
     }
 
     /// Its own delta logs, and those of the L0 segments that apply to it.
-    pub fn deletes_with(&self, level_zero: &[Self]) -> Vec<DeleteSource> {
+    pub fn deletes_with<'a>(
+        &self,
+        level_zero: impl IntoIterator<Item = &'a Self>,
+    ) -> Vec<DeleteSource> {
         self.delta_logs().chain(self.pending_in(level_zero)).collect()
     }
 
     /// The chunks that may hold a key; more than these only if the segment is not sorted.
-    pub fn chunks_near(&self, key: KeyRef<'_>) -> &[Arc<Chunk>] {
-        if !self.is_sorted {
-            return &self.chunks;
+    #[inline]
+    pub fn chunks_near(&self, key: KeyRef<'_>) -> Result<&[Arc<Chunk>]> {
+        let Some(rows) = self.info.summary().filter(|rows| rows.keys.contains(key)) else {
+            return Ok(&[]);
+        };
+        let chunks = self.chunks()?;
+        if chunks.len() == 1 || !rows.is_sorted {
+            return Ok(chunks);
         }
-        let rest = &self.chunks[self.chunks.partition_point(|c| c.keys.max.as_ref() < key)..];
-        &rest[..rest.iter().take_while(|chunk| chunk.keys.min.as_ref() <= key).count()]
+        let rest = &chunks[chunks.partition_point(|chunk| chunk.keys.max.as_ref() < key)..];
+        Ok(&rest[..rest.iter().take_while(|chunk| chunk.keys.min.as_ref() <= key).count()])
     }
 }
 
 /// Checks that a segment can belong to a collection with this schema.
 pub(crate) fn check_fit(info: &SegmentInfo, schema: &Schema) -> Result<()> {
     let has_int_keys = *schema.key().data_type() == DataType::Int64;
-    let mut ranges = (info.chunks.iter().map(|chunk| &chunk.keys))
+    let mut ranges = (info.summary().map(|rows| &rows.keys).into_iter())
         .chain(info.deltas.iter().map(|delta| &delta.keys));
     let mut required = schema.fields().iter().filter(|field| !field.is_nullable());
     let fits = info.key_field == schema.key().id()
         && info.shard < schema.shards()
         && ranges.all(|keys| matches!(keys.min, Key::Int(_)) == has_int_keys)
-        && required.all(|field| info.chunks.first().is_none_or(|c| c.column(field.id()).is_some()));
+        && required.all(|field| info.summary().is_none_or(|rows| rows.has(field)));
     let misfit = || Error::corrupt(format!("segment {} does not fit the schema", info.id()));
     fits.then_some(()).ok_or_else(misfit)
 }

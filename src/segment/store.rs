@@ -3,18 +3,23 @@
 use std::any::Any;
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter, sync::DefaultLifecycle};
 
-use super::info::FileInfo;
+use super::logs::FileInfo;
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::{Field, FieldId};
 use crate::storage::Storage;
 
 /// An entry can hold a map, and Linux allows a process 65,530 of those.
 const MAX_CACHE_ENTRIES: u64 = 16_384;
+
+/// Resident values take this fraction of the bytes, and each at most so many.
+const RESIDENT_SHARE: u64 = 32;
+const MAX_RESIDENT_BYTES: u64 = 16 << 10;
 
 /// What is cached of one log id of one segment.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -55,6 +60,31 @@ pub(crate) struct Store {
     prefix: String,
     cache: Option<Cache<CacheKey, Entry, ByWeight, FixedHasher>>,
     least_weight: u64,
+    /// The bytes that [`Resident`] values may still take.
+    resident_room: Arc<AtomicU64>,
+}
+
+/// A small value that its user keeps beside the cache, within a share of the cache's bytes.
+pub(super) struct Resident<T> {
+    pub value: T,
+    _room: Room,
+}
+
+pub(super) struct Room {
+    bytes: u64,
+    free: Arc<AtomicU64>,
+}
+
+impl Room {
+    pub fn holding<T>(self, value: T) -> Resident<T> {
+        Resident { value, _room: self }
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.free.fetch_add(self.bytes, Relaxed);
+    }
 }
 
 /// The checked content of a file.
@@ -65,6 +95,8 @@ pub(crate) struct Content {
 
 impl Store {
     pub fn new(storage: Arc<dyn Storage>, key: &Field, cache_bytes: u64) -> Arc<Self> {
+        let resident_bytes = cache_bytes / RESIDENT_SHARE;
+        let cache_bytes = cache_bytes - resident_bytes;
         // One shard, because an entry heavier than its shard's share is never admitted.
         let mut options = OptionsBuilder::new();
         options.shards(1).estimated_items_capacity(1024).weight_capacity(cache_bytes);
@@ -73,13 +105,27 @@ impl Store {
             Cache::with_options(options, ByWeight, hasher, DefaultLifecycle::default())
         });
         let least_weight = cache_bytes / MAX_CACHE_ENTRIES + 1;
-        Arc::new(Self { storage, key: key.clone(), prefix: String::new(), cache, least_weight })
+        Arc::new(Self {
+            storage,
+            key: key.clone(),
+            prefix: String::new(),
+            cache,
+            least_weight,
+            resident_room: Arc::new(resident_bytes.into()),
+        })
     }
 
     /// An uncached store for segments that live only as long as a job.
     pub fn scratch(&self, folder: &str) -> Arc<Self> {
         let (storage, key) = (self.storage.clone(), self.key.clone());
-        Arc::new(Self { storage, key, prefix: format!("{folder}/"), cache: None, least_weight: 0 })
+        Arc::new(Self {
+            storage,
+            key,
+            prefix: format!("{folder}/"),
+            cache: None,
+            least_weight: 0,
+            resident_room: Arc::default(),
+        })
     }
 
     pub fn is_scratch(&self) -> bool {
@@ -126,6 +172,13 @@ impl Store {
             };
             error.in_file(self.storage.describe(&path))
         })
+    }
+
+    /// `None` if the value belongs in the cache instead.
+    pub(super) fn room_for_resident(&self, bytes: u64) -> Option<Room> {
+        let take = |free: u64| free.checked_sub(bytes).filter(|_| bytes <= MAX_RESIDENT_BYTES);
+        self.resident_room.fetch_update(Relaxed, Relaxed, take).ok()?;
+        Some(Room { bytes, free: self.resident_room.clone() })
     }
 
     pub(super) fn peek<T: Any + Send + Sync>(&self, key: CacheKey) -> Option<Arc<T>> {

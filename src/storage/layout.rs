@@ -53,6 +53,11 @@ impl Address {
         self.under(DESCRIPTIONS)
     }
 
+    /// The folders that hold its binlogs.
+    pub fn log_folders(self) -> [String; 3] {
+        [INSERT_LOGS, STATS_LOGS, DELTA_LOGS].map(|folder| self.under(folder))
+    }
+
     fn under(self, folder: &str) -> String {
         format!("{folder}/{}/{}/{}", self.collection, self.partition, self.segment)
     }
@@ -64,18 +69,25 @@ pub(crate) fn scratch_folder(job: i64) -> String {
 
 /// The id under which a data file was written, or `None` if the engine writes no such path.
 pub(crate) fn writer_id(path: &str) -> Option<i64> {
-    let (folder, rest) = path.split_once('/')?;
-    if folder == SCRATCH {
+    if let Some((SCRATCH, rest)) = path.split_once('/') {
         return rest.split_once('/')?.0.parse().ok();
     }
-    let ids = rest.split('/').map(|part| part.parse().ok()).collect::<Option<Vec<i64>>>()?;
-    match (folder, &ids[..]) {
-        (DELTA_LOGS, &[_, _, _, log]) if log >= LOGS_PER_JOB => Some(log / LOGS_PER_JOB),
-        (DELTA_LOGS, &[_, _, segment, _])
-        | (INSERT_LOGS | STATS_LOGS, &[_, _, segment, _, _])
-        | (DESCRIPTIONS, &[_, _, segment]) => Some(segment),
+    let (folder, address, rest) = split_path(path)?;
+    match (folder, &rest[..]) {
+        (DELTA_LOGS, &[log]) if log >= LOGS_PER_JOB => Some(log / LOGS_PER_JOB),
+        (DELTA_LOGS, [_]) | (INSERT_LOGS | STATS_LOGS, [_, _]) | (DESCRIPTIONS, []) => {
+            Some(address.segment)
+        }
         _ => None,
     }
+}
+
+/// The top folder of a segment's file, the segment's address, and the numbers after it.
+pub(crate) fn split_path(path: &str) -> Option<(&str, Address, Vec<i64>)> {
+    let (folder, rest) = path.split_once('/').filter(|(folder, _)| *folder != SCRATCH)?;
+    let ids = rest.split('/').map(|part| part.parse().ok()).collect::<Option<Vec<i64>>>()?;
+    let (&[collection, partition, segment], rest) = ids.split_first_chunk()?;
+    Some((folder, Address { collection, partition, segment }, rest.to_vec()))
 }
 
 /// The path of a manifest, receipt or write-ahead log file.
@@ -83,13 +95,28 @@ pub(crate) fn numbered(folder: &str, number: u64) -> String {
     format!("{folder}/{number:020}")
 }
 
+/// The number of a [`numbered`] file.
+pub(crate) fn number_of(path: &str) -> Option<u64> {
+    let (_, name) = path.rsplit_once('/')?;
+    (name.len() == 20 && name.bytes().all(|byte| byte.is_ascii_digit()))
+        .then(|| name.parse().ok())?
+}
+
 /// The numbers of the [`numbered`] files in a folder, ascending.
 pub(crate) fn list_numbered(storage: &dyn super::Storage, folder: &str) -> crate::Result<Vec<u64>> {
-    let number = |path: &str| {
-        let number = path.rsplit_once('/')?.1.parse().ok()?;
-        (numbered(folder, number) == path).then_some(number)
-    };
-    let mut numbers: Vec<u64> = storage.list(folder)?.iter().filter_map(|f| number(&f.0)).collect();
+    list_numbered_from(storage, folder, 0)
+}
+
+/// As [`list_numbered`], from a number on.
+pub(crate) fn list_numbered_from(
+    storage: &dyn super::Storage,
+    folder: &str,
+    first: u64,
+) -> crate::Result<Vec<u64>> {
+    let after =
+        first.checked_sub(1).map_or_else(|| format!("{folder}/0"), |last| numbered(folder, last));
+    let mut numbers: Vec<_> =
+        storage.list_after(folder, &after)?.iter().filter_map(|path| number_of(path)).collect();
     numbers.sort_unstable();
     Ok(numbers)
 }

@@ -130,8 +130,7 @@ impl Storage for LocalStorage {
             self.at(&folder, |real| {
                 for entry in unless_missing(fs::read_dir(real))?.into_iter().flatten() {
                     let Some(entry) = unless_missing(entry)? else { break };
-                    let name = entry.file_name().to_string_lossy().into_owned();
-                    let path = if folder.is_empty() { name } else { format!("{folder}/{name}") };
+                    let path = path_of(&folder, &entry);
                     if unless_missing(entry.file_type())?.is_some_and(|kind| kind.is_dir()) {
                         folders.push(path);
                     } else if let Some(metadata) = unless_missing(fs::metadata(entry.path()))? {
@@ -143,6 +142,23 @@ impl Storage for LocalStorage {
             })?;
         }
         Ok(files)
+    }
+
+    /// Reads the names alone, and so spares a call to the system for each file.
+    fn list_after(&self, folder: &str, after: &str) -> Result<Vec<String>> {
+        self.at(folder, |real| {
+            let mut paths = Vec::new();
+            for entry in unless_missing(fs::read_dir(real))?.into_iter().flatten() {
+                let Some(entry) = unless_missing(entry)? else { break };
+                let path = path_of(folder, &entry);
+                if path.as_str() > after
+                    && unless_missing(entry.file_type())?.is_some_and(|kind| !kind.is_dir())
+                {
+                    paths.push(path);
+                }
+            }
+            Ok(paths)
+        })
     }
 
     fn remove(&self, path: &str) -> Result<()> {
@@ -183,6 +199,11 @@ impl Storage for LocalStorage {
         let file = self.at(path, |name| self.in_folder(name, || options.open(name)))?;
         Ok(Box::new(LocalLog { file, name: self.describe(path) }))
     }
+}
+
+fn path_of(folder: &str, entry: &fs::DirEntry) -> String {
+    let name = entry.file_name().to_string_lossy().into_owned();
+    if folder.is_empty() { name } else { [folder, "/", &name].concat() }
 }
 
 /// Logs are the only files that can be changed, and the only ones never mapped.

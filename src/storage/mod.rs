@@ -72,6 +72,14 @@ pub trait Storage: Debug + Send + Sync {
     /// folder has none.
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;
 
+    /// The paths of the files directly in a folder that sort after the path `after`, in any order.
+    /// The engine finds the newest commit this way, so it is worth making cheaper than a
+    /// [`list`](Self::list).
+    fn list_after(&self, folder: &str, after: &str) -> Result<Vec<String>> {
+        let paths = self.list(folder)?.into_iter().map(|(path, _)| path);
+        Ok(paths.filter(|path| path.as_str() > after && is_directly_in(folder, path)).collect())
+    }
+
     /// Removes a file. It is no error if there is none.
     fn remove(&self, path: &str) -> Result<()>;
 
@@ -98,6 +106,10 @@ pub trait Storage: Debug + Send + Sync {
     fn open_log(&self, path: &str) -> Result<Box<dyn LogFile>> {
         Err(Error::unsupported("this storage cannot append").in_file(self.describe(path)))
     }
+}
+
+fn is_directly_in(folder: &str, path: &str) -> bool {
+    path.rsplit_once('/').map_or("", |(parent, _)| parent) == folder
 }
 
 /// An open write-ahead log file.

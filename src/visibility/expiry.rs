@@ -131,7 +131,7 @@ impl<'a> ExpiryCheck<'a> {
     }
 }
 
-pub(super) fn by_timestamp(
+pub(crate) fn by_timestamp(
     rows: &impl Rows,
     span: &Range<usize>,
     test: impl Fn(Timestamp) -> bool,

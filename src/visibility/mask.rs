@@ -13,13 +13,12 @@ pub(crate) enum Mask {
 }
 
 impl Mask {
-    /// The rows below `rows` that pass a test.
-    #[inline]
-    pub fn collect(rows: usize, test: impl Fn(usize) -> bool) -> Self {
-        match rows {
-            1 => Self::uniform(test(0)),
-            _ => Self::Bits(BooleanBuffer::collect_bool(rows, test)),
-        }
+    /// These rows of `rows`.
+    pub fn only(rows: usize, selected: &[u32]) -> Self {
+        let mut bits = BooleanBufferBuilder::new(rows);
+        bits.append_n(rows, false);
+        selected.iter().for_each(|&row| bits.set_bit(row as usize, true));
+        Self::Bits(bits.finish())
     }
 
     /// The rows whose value passes a test.

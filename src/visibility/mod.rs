@@ -16,7 +16,7 @@ use arrow::array::{ArrayRef, BooleanBufferBuilder};
 use arrow::buffer::ScalarBuffer;
 
 pub(crate) use deleted::{Deleted, RowDelete, first_delete_after};
-pub(crate) use expiry::ExpiryCheck;
+pub(crate) use expiry::{ExpiryCheck, by_timestamp};
 pub(crate) use mask::Mask;
 
 use crate::error::Result;
@@ -87,6 +87,12 @@ impl<'a> Visibility<'a> {
     pub fn unexpired(&self, rows: &impl Rows, span: Range<usize>) -> Result<Mask> {
         ExpiryCheck::all_at(self.schema, self.at)
             .try_fold(Mask::All, |mask, check| mask.and_then(|| check.spared(rows, span.clone())))
+    }
+
+    /// Whether the statistics alone show that only a delete could hide a row.
+    pub fn all_written_and_unexpired(&self, rows: &impl RowStats) -> bool {
+        rows.times().last <= self.writes_through
+            && ExpiryCheck::all_at(self.schema, self.at).all(|check| check.earliest(rows).is_none())
     }
 
     /// Whether the statistics alone show that every row has expired.

@@ -225,7 +225,7 @@ fn deletes_are_not_resolved_when_no_row_is_left() {
 
 #[test]
 fn masks_of_every_form_act_as_sets() {
-    let bits = |set: u8| Mask::collect(3, move |row| set >> row & 1 == 1);
+    let bits = |set: u8| Mask::of_values(&Vec::from_iter(0..3), move |row| set >> row & 1 == 1);
     let as_set = |mask: Mask| members(mask, 3).iter().fold(0u8, |set, row| set | 1 << row);
     let forms: Vec<_> =
         (0..8).map(|set| (set, bits(set))).chain([(7, Mask::All), (0, Mask::None)]).collect();

@@ -3,12 +3,14 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::{Entry, Record};
-use crate::envelope::{FORMAT_VERSION, check_version};
+use crate::envelope::check_version;
 use crate::error::{Error, Result};
 use crate::time::Timestamp;
 
 pub(crate) const MAGIC: [u8; 4] = *b"EBBL";
 pub(crate) const HEADER_BYTES: usize = 48;
+/// Frames have not changed since this format version.
+const FRAME_VERSION: u16 = 1;
 /// The kind of a frame that holds no write, and only tells that a sync has finished.
 const SYNC_MARK: u16 = 0;
 
@@ -79,7 +81,7 @@ impl FrameBuffer {
         let (covered, mut checksum) = header.split_at_mut(HEADER_BYTES - 4);
         let mut out = &mut *covered;
         out.put_slice(&MAGIC);
-        out.put_u16_le(FORMAT_VERSION as u16);
+        out.put_u16_le(FRAME_VERSION);
         out.put_u16_le(kind);
         out.put_u64_le(body.len() as u64);
         out.put_u64_le(timestamp.raw());

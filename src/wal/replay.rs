@@ -4,7 +4,7 @@ use super::Record;
 use super::frame::LogBytes;
 use crate::error::Result;
 use crate::storage::Storage;
-use crate::storage::layout::{WAL, list_numbered, numbered};
+use crate::storage::layout::{WAL, list_numbered_from, numbered};
 use crate::time::Timestamp;
 
 /// How far the log has been read.
@@ -26,18 +26,16 @@ impl LogPosition {
     }
 }
 
-/// Hands `apply` each write after a position, in order, and returns the position reached.
+/// Hands `apply` each write after a position, in order, and moves the position past each one that
+/// it takes. So a replay that fails can go on from there.
 pub(crate) fn replay(
     storage: &dyn Storage,
-    mut position: LogPosition,
+    position: &mut LogPosition,
     mut apply: impl FnMut(Record) -> Result<()>,
-) -> Result<LogPosition> {
-    for file in list_numbered(storage, WAL)? {
-        if file < position.file {
-            continue;
-        }
+) -> Result<()> {
+    for file in list_numbered_from(storage, WAL, position.file)? {
         if file > position.file {
-            position = LogPosition::start_of(file, position.last_write);
+            *position = LogPosition::start_of(file, position.last_write);
         }
         let path = numbered(WAL, file);
         let log = LogBytes {
@@ -45,10 +43,10 @@ pub(crate) fn replay(
             start: position.offset,
             bytes: storage.read_from(&path, position.offset)?,
         };
-        replay_file(&log, &mut position, &mut apply)
+        replay_file(&log, position, &mut apply)
             .map_err(|error| error.in_file(storage.describe(&path)))?;
     }
-    Ok(position)
+    Ok(())
 }
 
 fn replay_file(
@@ -60,13 +58,14 @@ fn replay_file(
     verdict?;
     let mut writes_end = 0;
     for frame in frames {
+        if let Some(record) = frame.record()? {
+            let timestamp = record.timestamp;
+            let applied = record.check_follows(position.last_write).and_then(|()| apply(record));
+            applied.map_err(|error| error.at_offset(frame.offset as usize))?;
+            (position.last_write, writes_end) = (timestamp, frame.end());
+        }
         position.offset = frame.end();
         position.synced = position.synced.max(frame.synced.min(frame.offset));
-        let Some(record) = frame.record()? else { continue };
-        let offset = frame.offset as usize;
-        record.check_follows(position.last_write).map_err(|error| error.at_offset(offset))?;
-        (position.last_write, writes_end) = (record.timestamp, frame.end());
-        apply(record).map_err(|error| error.at_offset(offset))?;
     }
     let is_torn = position.offset < log.start + log.bytes.len() as u64;
     position.needs_mending = is_torn || position.synced < writes_end;

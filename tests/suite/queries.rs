@@ -130,7 +130,7 @@ fn metadata_spares_the_files_that_cannot_matter() {
     let early = fixture.seal(&batch((0..10).map(|id| (id, "apple", Some(START + HOUR + id)))));
     fixture.seal(&batch((10..20).map(|id| (id, "pear", Some(START + 3 * HOUR + id)))));
     let fixture = fixture.reopen();
-    for (path, _) in fixture.data_files() {
+    for (path, _) in fixture.data_files().iter().filter(|file| !file.0.starts_with("meta_log/")) {
         std::fs::write(fixture.folder.path().join(path), "unreadable").unwrap();
     }
     let snapshot = fixture.snapshot().unwrap();

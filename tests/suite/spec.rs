@@ -1,6 +1,7 @@
 //! The worked examples in the specification, and those of the manifest and the log in particular.
 
-use ebbstore::{DataType, Durability, Field, Options, Schema, Timestamp};
+use ebbstore::storage::{LocalStorage, Storage};
+use ebbstore::{Collection, DataType, Durability, Field, Options, Schema, Timestamp};
 
 use crate::support::{Fixture, fields};
 
@@ -28,6 +29,15 @@ fn the_first_manifest() {
     let fixture = Fixture::new(Schema::builder().key(Field::new("id", DataType::Int64)));
     let written = fixture.storage().read("manifest/00000000000000000001").unwrap();
     assert_eq!(written, hex_example(include_str!("../../format-spec/metadata.md"), "manifest"));
+}
+
+#[test]
+fn the_first_manifest_of_version_1() {
+    let (folder, spec) =
+        (tempfile::tempdir().unwrap(), include_str!("../../format-spec/version-1.md"));
+    let file = hex_example(spec, "manifest").into();
+    LocalStorage::new(folder.path()).publish("manifest/00000000000000000001", file).unwrap();
+    assert_eq!(Collection::open_read_only(&folder).unwrap().schema().key().name(), "id");
 }
 
 #[test]

@@ -16,6 +16,8 @@ use ebbstore::{
 };
 use tempfile::TempDir;
 
+use crate::watched::Watched;
+
 /// 2025-12-31T00:00:00Z, in microseconds.
 pub const START: i64 = 1_767_139_200_000_000;
 pub const SECOND: i64 = 1_000_000;
@@ -117,6 +119,17 @@ impl Fixture {
         let Self { collection, clock, options, folder } = self;
         drop(collection);
         Self { collection: options.open(&folder).unwrap(), clock, options, folder }
+    }
+
+    /// Reopens it on a storage that the test can watch.
+    pub fn watched(self) -> (Self, Watched) {
+        let Self { collection, clock, options, folder } = self;
+        drop(collection);
+        let watched = Watched::new(&folder);
+        (
+            Self { collection: options.open(watched.location()).unwrap(), clock, options, folder },
+            watched,
+        )
     }
 
     pub fn follower(&self) -> Collection {

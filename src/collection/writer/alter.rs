@@ -1,14 +1,12 @@
 //! Changes to the schema and the partitions.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use super::Writer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest::DEFAULT_PARTITION;
 use crate::schema::limits::MAX_NAME_BYTES;
 use crate::schema::{Schema, SchemaBuilder};
 use crate::segment::{SegmentInfo, percentile_field};
 use crate::time::Moment;
+use crate::versions::DEFAULT_PARTITION;
 
 impl Writer {
     pub fn alter(&self, change: impl FnOnce(SchemaBuilder) -> SchemaBuilder) -> Result<Schema> {
@@ -19,7 +17,7 @@ impl Writer {
 
         // With the log empty, no record in it is ever older than the schema.
         let _exclusive = self.exclusive()?;
-        let mut commit = self.begin_commit()?;
+        let mut commit = self.versions.begin()?;
         let view = self.shared.view();
         if view.schema().version() != before.version() {
             return Err(Error::new(
@@ -30,12 +28,12 @@ impl Writer {
         let now = Moment { timestamp: self.fresh_timestamp(&view), ..self.shared.now(&view) };
         let schema = before.changed_to(&wanted, now)?;
         let field = percentile_field(&schema).map(|field| field.id());
-        for segment in &view.version.sealed {
+        for segment in view.version.sealed() {
             if segment.info.percentiles.is_some_and(|old| Some(old.field) != field) {
                 commit.put(SegmentInfo { percentiles: None, ..SegmentInfo::clone(&segment.info) });
             }
         }
-        commit.catalog().schema = schema.clone();
+        commit.set_schema(schema.clone());
         commit.finish().map(|()| schema)
     }
 
@@ -47,15 +45,14 @@ impl Writer {
                  unlike {name:?}"
             )));
         }
-        let mut commit = self.begin_commit()?;
-        let catalog = commit.catalog();
-        if catalog.partitions.insert(name.into(), catalog.next_partition_id).is_some() {
+        let mut commit = self.versions.begin()?;
+        if commit.catalog().partitions.id(name).is_some() {
             return Err(Error::new(
                 ErrorKind::AlreadyExists,
                 format!("the partition {name:?} exists"),
             ));
         }
-        catalog.next_partition_id += 1;
+        commit.add_partition(name);
         commit.finish()
     }
 
@@ -66,14 +63,10 @@ impl Writer {
         self.shared.view().catalog().partition_id(name)?;
         // The flush records what its rows replaced elsewhere, which must not come back with them gone.
         let _exclusive = self.exclusive()?;
-        let has_garbage = self.ids.lock().has_garbage.clone();
-        let mut commit = self.begin_commit()?;
-        let id = commit.catalog().partition_id(name)?;
-        commit.catalog().partitions.remove(name);
-        commit.retain(|info| info.partition_id() != id);
+        let mut commit = self.versions.begin()?;
+        commit.drop_partition(name)?;
         commit.finish()?;
-        has_garbage.store(true, SeqCst);
-        self.shared.evict_replaced();
+        self.versions.evict_obsolete();
         Ok(())
     }
 }

@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::commit::Commit;
-use super::{Job, Writer};
+use super::Writer;
+use super::shards::Shards;
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
+use crate::schema::Schema;
 use crate::segment::{
-    ALL_PARTITIONS, Chunk, DeleteSource, Growing, Keys, Merge, MergeLimits, Output, RowWriter,
-    Segment, SegmentInfo, Selection, record_deletes, write_level_zero,
+    ALL_PARTITIONS, Chunk, ChunkLimits, DeleteSource, Growing, Merge, MergeLimits, Output,
+    RowWriter, Segment, SegmentInfo, Store, record_deletes, write_level_zero,
 };
 use crate::time::Timestamp;
-use crate::visibility::Mask;
+use crate::versions::Commit;
+use crate::versions::WriteJob;
 use crate::wal::LogWriter;
 
 /// The writes that a flush takes, cut off from those that go on arriving.
@@ -37,7 +39,7 @@ enum Replacements {
 /// Proof that everything is flushed, and that nothing can be written until it is dropped.
 pub(crate) struct Exclusive<'a> {
     pub(super) writer: &'a Writer,
-    _log: MutexGuard<'a, LogWriter>,
+    _log: MutexGuard<'a, Box<dyn LogWriter>>,
     _flushing: MutexGuard<'a, ()>,
 }
 
@@ -47,7 +49,7 @@ impl Writer {
     }
 
     pub(super) fn flush_holding(&self, _flushing: &MutexGuard<'_, ()>) -> Result<()> {
-        let frozen = self.freeze_if_needed(&mut self.log.lock())?;
+        let frozen = self.freeze_if_needed(&mut **self.log.lock())?;
         frozen.map_or(Ok(()), |frozen| self.flush_frozen(&frozen))
     }
 
@@ -56,26 +58,26 @@ impl Writer {
     pub(super) fn flush_after_takeover(&self) -> Result<()> {
         let _flushing = self.flushing.lock();
         self.log.lock().leave_gap();
-        let frozen = self.freeze(&mut self.log.lock())?;
+        let frozen = self.freeze(&mut **self.log.lock())?;
         self.flush_frozen(&Frozen { starts_epoch: true, ..frozen })
     }
 
     pub fn exclusive(&self) -> Result<Exclusive<'_>> {
         let (flushing, mut log) = (self.flushing.lock(), self.log.lock());
-        if let Some(frozen) = self.freeze_if_needed(&mut log)? {
+        if let Some(frozen) = self.freeze_if_needed(&mut **log)? {
             self.flush_frozen(&frozen)?;
         }
         Ok(Exclusive { writer: self, _log: log, _flushing: flushing })
     }
 
-    fn freeze_if_needed(&self, log: &mut LogWriter) -> Result<Option<Frozen>> {
-        self.check_usable()?;
+    fn freeze_if_needed(&self, log: &mut dyn LogWriter) -> Result<Option<Frozen>> {
+        self.versions.check_usable()?;
         let view = self.shared.view();
         (view.catalog().flushed < view.last_write).then(|| self.freeze(log)).transpose()
     }
 
-    fn freeze(&self, log: &mut LogWriter) -> Result<Frozen> {
-        let next_log = self.fatal(log.rotate())?;
+    fn freeze(&self, log: &mut dyn LogWriter) -> Result<Frozen> {
+        let next_log = self.versions.fatal(log.rotate())?;
         let view = self.shared.view();
         self.shared.update(None, |view| view.growing.push(Growing::default()));
         Ok(Frozen {
@@ -88,66 +90,74 @@ impl Writer {
 
     fn flush_frozen(&self, frozen: &Frozen) -> Result<()> {
         let _span = tracing::info_span!("flush").entered();
-        let job = self.start_job();
-        self.fatal_if_io(match self.write_frozen(&job, frozen, Replacements::Recorded) {
+        let job = self.versions.start_job();
+        self.versions.fatal_if_io(match self.write_frozen(&job, frozen, Replacements::Recorded) {
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 tracing::warn!(%error, "a damaged segment could not be searched for replaced rows");
                 self.write_frozen(&job, frozen, Replacements::LeftToLevelZero)
             }
-            result => result.inspect(|()| job.leaves_no_garbage()),
+            result => result.inspect(|()| job.leaves_no_orphans()),
         })
     }
 
-    fn write_frozen(&self, job: &Job, frozen: &Frozen, how: Replacements) -> Result<()> {
-        let output = self.output();
+    fn write_frozen(&self, job: &WriteJob, frozen: &Frozen, how: Replacements) -> Result<()> {
+        let output = self.output_made_by(Output::for_flush);
         let generations = || frozen.generations.iter();
         let all_deletes: Vec<_> = generations().flat_map(Growing::delete_sources).collect();
         let mut deleted_keys: Vec<_> =
-            generations().flat_map(|g| g.deletes.chunks.clone()).collect();
-        let mut rewrites: Vec<_> = generations().flat_map(Growing::row_chunks).cloned().collect();
+            generations().flat_map(|g| g.deletes().chunks.clone()).collect();
+        let mut rewrites: Vec<_> =
+            generations().flat_map(Growing::inserted_keys).cloned().collect();
         if how == Replacements::LeftToLevelZero {
             deleted_keys.append(&mut rewrites);
         }
         let mut partitions = BTreeMap::<i64, Vec<Arc<Chunk>>>::new();
-        for (partition, rows) in generations().flat_map(|growing| &growing.segments) {
-            partitions.entry(*partition).or_default().extend_from_slice(&rows.chunks);
+        for (partition, rows) in generations().flat_map(Growing::segments) {
+            partitions.entry(partition).or_default().extend_from_slice(&rows.chunks);
         }
 
-        let mut new = Vec::new();
-        for shard in (0..output.schema.shards()).filter(|_| !deleted_keys.is_empty()) {
+        let (mut new, mut level_zero) = (Vec::new(), BTreeMap::<u32, Vec<i64>>::new());
+        let shards = Shards::of(&output.schema, &deleted_keys)?;
+        for shard in shards.occupied() {
             let writer = self.row_writer(job, &output, ALL_PARTITIONS, shard)?;
-            let select = |chunk: &Chunk| in_shard(&output, chunk, shard);
-            new.extend(write_level_zero(writer, &deleted_keys, self.merge_limits(), select)?);
+            let select = |at: usize| shards.select(shard, at, &[]).rows;
+            let written = write_level_zero(writer, &deleted_keys, self.merge_limits(), select)?;
+            level_zero.insert(shard, written.iter().map(SegmentInfo::id).collect());
+            new.extend(written);
         }
-        let level_zero: Vec<i64> = new.iter().map(SegmentInfo::id).collect();
         for (partition, chunks) in &partitions {
-            // The new rows take their deletes with them, so the L0 segments are for older rows.
-            let segments = self.write_rows(job, &output, *partition, chunks, &all_deletes)?;
-            new.extend(
-                segments
-                    .into_iter()
-                    .map(|info| SegmentInfo { absorbed: level_zero.clone(), ..info }),
-            );
+            for info in self.write_rows(job, &output, *partition, chunks, &all_deletes)? {
+                // The new rows take their deletes with them, so the L0 segments are for older rows.
+                let absorbed = level_zero.get(&info.shard).cloned().unwrap_or_default();
+                new.push(SegmentInfo { absorbed, ..info });
+            }
         }
 
-        let delta_job = if rewrites.is_empty() { 0 } else { self.reserve(job, 1)? };
-        let mut commit = self.begin_commit()?;
+        let delta_job = if rewrites.is_empty() { 0 } else { self.versions.reserve(job, 1)? };
+        let mut commit = self.versions.begin()?;
         let rewrites: Vec<_> = rewrites.into_iter().map(DeleteSource::Chunk).collect();
         let explicit: Vec<_> = deleted_keys.into_iter().map(DeleteSource::Chunk).collect();
-        let sealed = commit.base.sealed.clone();
-        record_replacements(&mut commit, &output, delta_job, &sealed, &rewrites, &explicit)?;
+        record_replacements(&mut commit, &output, delta_job, &rewrites, &explicit)?;
         output.finish(new.iter())?;
         new.into_iter().for_each(|info| commit.put(info));
         commit.catalog().flushed = frozen.last_write;
         commit.catalog().first_log = frozen.next_log;
         commit.catalog().epoch += u64::from(frozen.starts_epoch);
-        commit.finish_and(|view| drop(view.growing.drain(..frozen.generations.len())))
+        commit.catalog().next_key = self.keys.next();
+        commit.finish()
     }
 
     pub(super) fn output(&self) -> Arc<Output> {
+        self.output_made_by(Output::new)
+    }
+
+    fn output_made_by(
+        &self,
+        make: fn(Arc<Store>, &Schema, ChunkLimits, Timestamp) -> Arc<Output>,
+    ) -> Arc<Output> {
         let (shared, view) = (&self.shared, self.shared.view());
         let now = shared.now(&view).timestamp;
-        Output::new(shared.store.clone(), view.schema(), shared.options.chunk_limits(), now)
+        make(shared.store.clone(), view.schema(), shared.options.chunk_limits(), now)
     }
 
     pub(super) fn merge_limits(&self) -> MergeLimits {
@@ -157,35 +167,30 @@ impl Writer {
 
     pub(super) fn row_writer<'a>(
         &'a self,
-        job: &'a Job,
+        job: &'a WriteJob,
         output: &Arc<Output>,
         partition: i64,
         shard: u32,
     ) -> Result<RowWriter<'a>> {
-        let first = self.shared.view().catalog().address(partition, self.reserve(job, 1)?);
+        let first = self.shared.view().catalog().address(partition, self.versions.reserve(job, 1)?);
         let max_bytes = self.shared.options.policy.max_segment_bytes;
         Ok(RowWriter::new(output, first, shard)
-            .splitting(max_bytes, || self.reserve(job, 1).map(Some)))
+            .splitting(max_bytes, || self.versions.reserve(job, 1).map(Some)))
     }
 
     /// Writes chunks of one partition as segments, each row with its first delete in `deletes`.
     pub(super) fn write_rows(
         &self,
-        job: &Job,
+        job: &WriteJob,
         output: &Arc<Output>,
         partition: i64,
         chunks: &[Arc<Chunk>],
         deletes: &[DeleteSource],
     ) -> Result<Vec<SegmentInfo>> {
         let row_deletes = parallel::try_map(chunks, |chunk| chunk.find_row_deletes(deletes))?;
-        let mut segments = Vec::new();
-        for shard in 0..output.schema.shards() {
-            let select = |at: usize| {
-                Ok(Selection {
-                    rows: in_shard(output, &chunks[at], shard)?,
-                    row_deletes: row_deletes[at].clone(),
-                })
-            };
+        let (shards, mut segments) = (Shards::of(&output.schema, chunks)?, Vec::new());
+        for shard in shards.occupied() {
+            let select = |at: usize| Ok(shards.select(shard, at, &row_deletes[at]));
             let mut writer = self.row_writer(job, output, partition, shard)?;
             if self.shared.options.sorts_on_flush {
                 let merge =
@@ -201,32 +206,28 @@ impl Writer {
     }
 }
 
-fn in_shard(output: &Output, chunk: &Chunk, shard: u32) -> Result<Mask> {
-    match output.schema.shards() {
-        1 => Ok(Mask::All),
-        shards => Ok(Keys::new(&chunk.column_once(output.schema.key())?)?.in_shard(shard, shards)),
-    }
-}
-
 /// Records, against the segment that holds it, each row that one of `rewrites` replaces. Rows that
 /// a committed delete or one of `known` has hidden already are left out.
 pub(super) fn record_replacements(
     commit: &mut Commit<'_>,
     output: &Arc<Output>,
     job: i64,
-    targets: &[Segment],
     rewrites: &[DeleteSource],
     known: &[DeleteSource],
 ) -> Result<()> {
     if rewrites.is_empty() {
         return Ok(());
     }
-    let level_zero = &commit.base.level_zero;
-    let record = |target: &Segment| {
-        let known = [&target.deletes_with(level_zero), known].concat();
+    let base = commit.base.clone();
+    let targets: Vec<_> = base.sealed().filter(|target| target.may_be_hit_by(rewrites)).collect();
+    let record = |target: &&Segment| {
+        let known = [&target.deletes_with(base.level_zero()), known].concat();
         record_deletes(output, job, target, rewrites, &known)
     };
-    let deltas = parallel::try_map(targets, record)?;
-    targets.iter().zip(deltas).for_each(|(target, deltas)| commit.add_deltas(&target.info, deltas));
+    let deltas = parallel::try_map(&targets, record)?;
+    targets
+        .iter()
+        .zip(deltas)
+        .for_each(|(target, deltas)| commit.add_deltas(target.info.id(), deltas));
     Ok(())
 }

@@ -6,21 +6,22 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
 
+use super::Writer;
 use super::flush::{Exclusive, record_replacements};
-use super::{Job, Writer};
 use crate::error::Result;
-use crate::manifest::Catalog;
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
     drop_duplicates, record_deletes, write_level_zero,
 };
+use crate::versions::Catalog;
+use crate::versions::WriteJob;
 use crate::visibility::Mask;
 
 /// Rows on their way into segments. Dropping it leaves only garbage.
 pub(crate) struct Load<'a> {
     writer: &'a Writer,
-    job: Arc<Job>,
+    job: Arc<WriteJob>,
     output: Arc<Output>,
     partition: i64,
     buffered: Vec<Arc<Chunk>>,
@@ -35,7 +36,7 @@ pub(crate) struct Load<'a> {
 
 /// The rows that a load committed.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct LoadedRows {
     pub stored: u64,
     /// Of those, hidden by one of the load's deletes or newer rows.
     pub dead: u64,
@@ -46,7 +47,7 @@ pub(crate) struct Tally {
 impl<'a> Load<'a> {
     pub fn new(exclusive: &'a Exclusive<'_>) -> Self {
         let writer = exclusive.writer;
-        let (job, output) = (writer.start_job(), writer.output());
+        let (job, output) = (writer.versions.start_job(), writer.output());
         Self {
             writer,
             job,
@@ -104,9 +105,9 @@ impl<'a> Load<'a> {
         }
         for (partition, list) in std::mem::take(&mut self.buffered_deletes) {
             let level_zero = writer.row_writer(job, output, partition, 0)?;
-            let all = |_: &Chunk| Ok(Mask::All);
+            let all = |_| Mask::All;
             let written = write_level_zero(level_zero, &list.chunks, writer.merge_limits(), all);
-            for info in writer.fatal_if_io(written)? {
+            for info in writer.versions.fatal_if_io(written)? {
                 self.spilled_deletes.push(Segment::open(&output.store, Arc::new(info)));
             }
         }
@@ -120,54 +121,58 @@ impl<'a> Load<'a> {
         }
         let chunks = drop_duplicates(std::mem::take(&mut self.buffered))?;
         let write = self.writer.write_rows(&self.job, &self.output, self.partition, &chunks, &[]);
-        self.written.extend(self.writer.fatal_if_io(write)?);
+        self.written.extend(self.writer.versions.fatal_if_io(write)?);
         self.spills += 1;
         Ok(())
     }
 
     /// Commits the rows, and the replacement of every older row with one of their keys.
-    pub fn commit(mut self, edit: impl FnOnce(&mut Catalog)) -> Result<Tally> {
+    pub fn commit(mut self, edit: impl FnOnce(&mut Catalog)) -> Result<LoadedRows> {
         self.spill()?;
-        self.writer.fatal_if_io(self.commit_written(edit))
+        self.writer.versions.fatal_if_io(self.commit_written(edit))
     }
 
-    fn commit_written(&self, edit: impl FnOnce(&mut Catalog)) -> Result<Tally> {
+    fn commit_written(&self, edit: impl FnOnce(&mut Catalog)) -> Result<LoadedRows> {
         let Self { writer, job, output, .. } = self;
         let mut new: Vec<_> = self.written.iter().map(|info| self.open(info.clone())).collect();
         if self.spills > 1 {
             new = self.without_duplicates(&new)?;
         }
-        let chunks = || new.iter().flat_map(|segment| segment.chunks.iter());
-        chunks().for_each(|chunk| writer.keys.pass(&output.schema, &chunk.keys.max));
-        let rewrites: Vec<_> = chunks().cloned().map(DeleteSource::Chunk).collect();
+        let chunks = chunks_of(&new)?;
+        chunks.iter().for_each(|chunk| writer.keys.pass(&output.schema, &chunk.keys.max));
+        let rewrites: Vec<_> = chunks.into_iter().map(DeleteSource::Chunk).collect();
 
-        let delta_job = writer.reserve(job, 1)?;
-        let mut commit = writer.begin_commit()?;
-        let older = commit.base.sealed.clone();
-        record_replacements(&mut commit, output, delta_job, &older, &rewrites, &[])?;
+        let delta_job = writer.versions.reserve(job, 1)?;
+        let mut commit = writer.versions.begin()?;
+        record_replacements(&mut commit, output, delta_job, &rewrites, &[])?;
         let record = |segment: &Segment| {
             let deletes = self.deletes_in(segment.info.partition_id());
             let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_row_deletes(&deletes)?.len() as u64);
-            let deleted = parallel::try_map(&*segment.chunks, hits)?.into_iter().sum::<u64>();
+            let deleted = parallel::try_map(segment.chunks()?, hits)?.into_iter().sum::<u64>();
             let causes = [&rewrites[..], &deletes].concat();
             Ok((record_deletes(output, delta_job, segment, &causes, &[])?, deleted))
         };
         let recorded = parallel::try_map(&*new, record)?;
-        let mut tally = Tally::default();
+        let mut loaded = LoadedRows::default();
         for (segment, (deltas, deleted)) in new.iter().zip(recorded) {
-            tally.stored += segment.info.num_of_rows();
-            tally.dead += deltas.iter().map(|delta| delta.entries as u64).sum::<u64>();
-            tally.deleted += deleted;
+            loaded.stored += segment.info.num_of_rows();
+            loaded.dead += deltas.iter().map(|delta| delta.entries as u64).sum::<u64>();
+            loaded.deleted += deleted;
             commit.put(segment.info.clone());
-            commit.add_deltas(&segment.info, deltas);
+            commit.add_deltas(segment.info.id(), deltas);
         }
         output.finish(new.iter().map(|segment| &*segment.info))?;
+        commit.catalog().next_key = writer.keys.next();
         edit(commit.catalog());
         commit.finish()?;
-        if self.spills <= 1 && self.spilled_deletes.is_empty() {
-            job.leaves_no_garbage();
+        let kept_all = new
+            .iter()
+            .map(|segment| segment.info.id())
+            .eq(self.written.iter().map(SegmentInfo::id));
+        if kept_all && self.spilled_deletes.is_empty() {
+            job.leaves_no_orphans();
         }
-        Ok(tally)
+        Ok(loaded)
     }
 
     fn deletes_in(&self, partition: i64) -> Vec<DeleteSource> {
@@ -182,19 +187,19 @@ impl<'a> Load<'a> {
 
     /// Rewrites those segments that have a key and timestamp in common with a later one.
     fn without_duplicates(&self, segments: &[Segment]) -> Result<Vec<Segment>> {
-        let all: Vec<_> = segments.iter().flat_map(|segment| segment.chunks.to_vec()).collect();
+        let all = chunks_of(segments)?;
         let (mut kept, mut later) = (Vec::new(), &all[..]);
         for segment in segments {
-            later = &later[segment.chunks.len()..];
+            later = &later[segment.chunks()?.len()..];
             let masks =
-                parallel::try_map(&*segment.chunks, |chunk| chunk.without_duplicates(later))?;
+                parallel::try_map(segment.chunks()?, |chunk| chunk.without_duplicates(later))?;
             if masks.iter().all(|mask| matches!(mask, Mask::All)) {
                 kept.push(segment.clone());
                 continue;
             }
             let (partition, shard) = (segment.info.partition_id(), segment.info.shard());
             let mut writer = self.writer.row_writer(&self.job, &self.output, partition, shard)?;
-            for (chunk, mask) in segment.chunks.iter().zip(masks) {
+            for (chunk, mask) in segment.chunks()?.iter().zip(masks) {
                 writer.append_selected(chunk, mask.into())?;
             }
             kept.extend(writer.finish()?.into_iter().map(|info| self.open(info)));
@@ -205,4 +210,8 @@ impl<'a> Load<'a> {
     fn open(&self, info: SegmentInfo) -> Segment {
         Segment::open(&self.output.store, Arc::new(info))
     }
+}
+
+fn chunks_of(segments: &[Segment]) -> Result<Vec<Arc<Chunk>>> {
+    Ok(segments.iter().map(Segment::chunks).collect::<Result<Vec<_>>>()?.concat())
 }

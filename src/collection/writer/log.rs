@@ -3,11 +3,8 @@
 use super::Writer;
 use super::queue::Answer;
 use crate::collection::Durability;
-use crate::collection::shared::apply;
 use crate::error::{Error, ErrorKind, Result};
-use crate::manifest;
-use crate::query::{Snapshot, View};
-use crate::storage::layout::{MANIFESTS, list_numbered};
+use crate::query::View;
 use crate::time::Timestamp;
 use crate::wal::{Entry, LogWriter, Record};
 
@@ -24,26 +21,15 @@ impl Writer {
     pub fn write(&self, request: Request) -> Answer {
         self.make_room()?;
         let answer =
-            self.queue.submit(request, |requests| self.serve(&mut self.log.lock(), requests));
-        self.seal_if_full();
-        answer
-    }
-
-    /// Makes a write that depends on the rows, with no other write in between.
-    pub fn read_then_write(&self, request: impl FnOnce(&Snapshot) -> Result<Request>) -> Answer {
-        self.make_room()?;
-        let mut log = self.log.lock();
-        let request = request(&self.snapshot()?)?;
-        let answer = self.serve(&mut log, vec![request]).swap_remove(0);
-        drop(log);
+            self.queue.submit(request, |requests| self.serve(&mut **self.log.lock(), requests));
         self.seal_if_full();
         answer
     }
 
     pub fn sync(&self) -> Result<()> {
         let mut log = self.log.lock();
-        self.check_usable()?;
-        self.fatal(log.sync())
+        self.versions.check_usable()?;
+        self.versions.fatal(log.sync())
     }
 
     /// The timestamp of the write that comes next after a view, or `None` if it is a replay.
@@ -53,7 +39,7 @@ impl Writer {
         supplied: Option<Timestamp>,
         partition: Option<i64>,
     ) -> Answer {
-        self.check_usable()?;
+        self.versions.check_usable()?;
         let timestamp = match (view.schema().has_host_timestamps(), supplied) {
             (false, None) => self.fresh_timestamp(view),
             (true, Some(supplied)) if supplied == Timestamp::default() => {
@@ -91,7 +77,7 @@ impl Writer {
     }
 
     /// Answers each request, in order, after one append and one sync for all.
-    fn serve(&self, log: &mut LogWriter, requests: Vec<Request>) -> Vec<Answer> {
+    pub(super) fn serve(&self, log: &mut dyn LogWriter, requests: Vec<Request>) -> Vec<Answer> {
         let mut view = View::clone(&self.shared.view());
         let mut records = Vec::new();
         let mut admit = |Request { timestamp, entry }| {
@@ -101,7 +87,7 @@ impl Writer {
             };
             let Some(timestamp) = self.stamp(&view, timestamp, partition)? else { return Ok(None) };
             let record = Record { timestamp, previous: view.last_write, entry };
-            apply(&mut view, &record, self.shared.options.chunk_limits())?;
+            view.apply(&record, self.shared.options.chunk_limits())?;
             records.push(record);
             Ok(Some(timestamp))
         };
@@ -109,7 +95,7 @@ impl Writer {
         if records.is_empty() {
             return answers;
         }
-        if let Err(error) = self.fatal(self.append(log, &records)) {
+        if let Err(error) = self.versions.fatal(self.append(log, &records)) {
             return answers.into_iter().map(|answer| answer.and(Err(error.clone()))).collect();
         }
         // A commit may have changed the rest of the view meanwhile, but not its newest rows.
@@ -121,34 +107,19 @@ impl Writer {
         answers
     }
 
-    fn append(&self, log: &mut LogWriter, records: &[Record]) -> Result<()> {
+    fn append(&self, log: &mut dyn LogWriter, records: &[Record]) -> Result<()> {
         let durability = self.shared.options.durability;
         if durability == Durability::Unlogged {
             return Ok(());
+        }
+        if self.shared.view().version.needs_upgrade() {
+            self.versions.upgrade()?;
         }
         log.append(records)?;
         let has_data = records.iter().any(|record| !matches!(record.entry, Entry::Tick));
         if durability == Durability::Synced && has_data {
             log.sync()?;
         }
-        if self.shared.storage().is_object_store() {
-            self.check_not_fenced()?;
-        }
-        Ok(())
-    }
-
-    fn check_not_fenced(&self) -> Result<()> {
-        let storage = self.shared.storage();
-        // An older one shows that the collection was erased, and perhaps another made in its place.
-        let is_newest = || {
-            let newest = list_numbered(storage, MANIFESTS)?.pop();
-            Ok::<_, Error>(newest == Some(self.shared.view().catalog().version))
-        };
-        if is_newest()? {
-            return Ok(());
-        }
-        // The newer manifest may be one that this writer is committing.
-        let _no_commit = self.committing.lock();
-        is_newest()?.then_some(()).ok_or_else(|| manifest::superseded(storage))
+        self.versions.check_still_writer(self.shared.view().version.number())
     }
 }

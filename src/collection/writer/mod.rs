@@ -3,84 +3,67 @@
 //! Locks are taken in the order of the fields of [`Writer`], and none is held by a reader.
 
 mod alter;
-mod collect;
-mod commit;
+mod delete_where;
 mod flush;
-mod ids;
+mod flusher;
 mod keys;
-mod land;
 mod load;
 mod log;
 mod open;
+mod outcome;
 mod queue;
 mod seal;
+mod shards;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use collect::Collector;
-use ids::Ids;
-pub(crate) use ids::Job;
+use flusher::FlushRequests;
 use keys::KeyGenerator;
 pub(crate) use load::Load;
 pub(crate) use log::Request;
-pub(crate) use open::lock_for_writing;
 use queue::Queue;
 
 use super::shared::Shared;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::query::Snapshot;
-use crate::storage::Lock;
+use crate::versions::{Freed, Versions};
 use crate::wal::LogWriter;
 
 pub(crate) struct Writer {
     pub shared: Arc<Shared>,
     /// One run of compactions at a time, or each would plan the same work.
     pub(super) compacting: Mutex<()>,
-    collector: Mutex<Collector>,
     flushing: Mutex<()>,
     /// Its holder alone hands out timestamps and adds writes to the view.
-    log: Mutex<LogWriter>,
-    ids: Mutex<Ids>,
-    /// Its holder alone commits. It guards the pin of the newest manifest.
-    committing: Mutex<Arc<Lock>>,
+    log: Mutex<Box<dyn LogWriter>>,
     queue: Queue,
+    pub(super) flush_requests: FlushRequests,
     pub(super) keys: KeyGenerator,
-    /// Set by the first failure after which the files may not be what the view says.
-    failure: OnceLock<Error>,
-    /// Last, so that it is released last.
-    _lock: Option<Lock>,
+    /// Last, so that the collection stays locked until the log is closed.
+    pub(super) versions: Versions,
 }
 
 impl Writer {
     pub fn snapshot(&self) -> Result<Snapshot> {
-        // The newest manifest is pinned before it is shown, so only a race with a commit fails.
-        if let Some(snapshot) = self.shared.snapshot()? {
+        // Each version is shown with its pin, but the pin of the one before may have just gone.
+        if let Some(snapshot) = self.shared.snapshot() {
             return Ok(snapshot);
         }
-        let _no_commit = self.committing.lock();
-        self.shared.snapshot()?.ok_or_else(|| Error::corrupt("the manifest is gone"))
+        let _no_commit = self.versions.pause_commits();
+        self.shared.snapshot().ok_or_else(|| Error::corrupt("the manifest is not pinned"))
     }
 
-    fn check_usable(&self) -> Result<()> {
-        self.failure.get().map_or(Ok(()), |cause| {
-            let message = format!("the collection must be reopened, after this: {cause}");
-            Err(Error::new(ErrorKind::MustReopen, message))
-        })
-    }
-
-    /// Passes a result on, and refuses all further writes if it is an error.
-    fn fatal<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|error| _ = self.failure.set(error.clone()))
-    }
-
-    /// As `fatal`, for work that has changed nothing yet: only a failure of the storage counts.
-    fn fatal_if_io<T>(&self, result: Result<T>) -> Result<T> {
-        match &result {
-            Err(error) if error.kind() == ErrorKind::Io => self.fatal(result),
-            _ => result,
+    /// Frees what it can. Unless `is_thorough`, it lists the data files only if it must.
+    pub fn collect_garbage(&self, is_thorough: bool) -> Result<Freed> {
+        let mut freed = self.versions.collect_garbage(is_thorough)?;
+        // After the removals, which may have made the room for it.
+        if is_thorough || self.shared.view().schema().purge_within().is_some() {
+            self.versions.forget_removed_segments()?;
+            freed.add(self.versions.remove_obsolete()?);
         }
+        Ok(freed)
     }
 }
 

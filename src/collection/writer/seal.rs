@@ -4,9 +4,10 @@ use super::Writer;
 use crate::compaction::purge_wait;
 use crate::error::Result;
 use crate::query::View;
-use crate::segment::{ChunkList, Growing};
+use crate::segment::Growing;
 use crate::storage::layout::{WAL, list_numbered};
 use crate::time::TimeRange;
+use crate::wal::LogWriter;
 
 /// A write this large skips the log, and is not written twice.
 const DIRECT_WRITE_BYTES: u64 = 16 << 20;
@@ -31,10 +32,12 @@ impl Writer {
         Ok(())
     }
 
-    /// Flushes after a write that filled a segment, unless another thread is at it. The write is
-    /// safe either way, so a failure is left for the next write or flush to report.
+    /// After a write that filled a segment, has maintenance flush. Without that it flushes here,
+    /// unless another thread is at it. The write is safe either way, so a failure is left for the
+    /// next write or flush to report.
     pub(super) fn seal_if_full(&self) {
         if self.is_full(&self.shared.view())
+            && !self.flush_requests.hand_over()
             && let Some(flushing) = self.flushing.try_lock()
             && let Err(error) = self.flush_holding(&flushing)
         {
@@ -42,22 +45,44 @@ impl Writer {
         }
     }
 
+    /// Flushes on a thread of maintenance, unless that has been done since it was asked for.
+    pub fn flush_if_full(&self) -> Result<()> {
+        let flushing = self.flushing.lock();
+        let log = self.log.lock();
+        let (is_full, unsynced) = (
+            self.has_full_segment(&self.shared.view()) || self.is_long(&**log),
+            log.unsynced_file(),
+        );
+        drop(log);
+        if !is_full {
+            return Ok(());
+        }
+        // The flush syncs the log while writes wait, so most of that is done here while they do not.
+        unsynced
+            .iter()
+            .try_for_each(|path| self.versions.fatal(self.shared.storage().sync_file(path)))?;
+        self.flush_holding(&flushing)
+    }
+
     fn is_full(&self, view: &View) -> bool {
-        let options = &self.shared.options;
-        let limits = options.chunk_limits();
-        let is_full = |list: &ChunkList| {
-            let bytes = list.memory_bytes();
-            let binlogs = (bytes / limits.bytes).max((list.rows() / limits.rows) as u64);
-            bytes >= options.policy.max_segment_bytes || binlogs >= options.seal_binlogs
+        self.has_full_segment(view) || self.log.try_lock().is_some_and(|log| self.is_long(&**log))
+    }
+
+    fn has_full_segment(&self, view: &View) -> bool {
+        let (options, Some(growing)) = (&self.shared.options, view.growing.last()) else {
+            return false;
         };
-        // Half, so that writes can go on into the other half during the flush. The log counts too:
-        // recovery reads it into memory, and ticks or tiny writes make it far larger than the rows.
-        let half = options.memory_budget / 2;
-        view.growing.last().is_some_and(|g| g.heap_bytes() >= half || g.lists().any(is_full))
-            || self
-                .log
-                .try_lock()
-                .is_some_and(|log| log.backlog_bytes() >= half || log.has_many_files())
+        let (limits, (rows, bytes)) = (options.chunk_limits(), growing.largest());
+        let binlogs = (bytes / limits.bytes).max((rows / limits.rows) as u64);
+        // Half of the budget, so that writes can go on into the other half during the flush.
+        growing.heap_bytes() >= options.memory_budget / 2
+            || bytes >= options.policy.max_segment_bytes
+            || binlogs >= options.seal_binlogs
+    }
+
+    /// Recovery reads the log into memory, and ticks or tiny writes make it far larger than the rows.
+    fn is_long(&self, log: &dyn LogWriter) -> bool {
+        log.is_long(self.shared.options.memory_budget / 2)
     }
 
     /// Whether maintenance should flush: for size, age, idleness or the purge deadline.

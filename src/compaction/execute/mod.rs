@@ -70,6 +70,8 @@ impl Executor {
         let _span =
             tracing::info_span!("compact", kind = %plan.kind, reason = %plan.reason).entered();
         let rows = plan.inputs.iter().map(|input| input.num_of_rows()).sum();
+        // A damaged description fails the work that needs it, below. A drop needs none.
+        SegmentInfo::preload(&*self.storage, &plan.inputs);
         self.report(plan, 0, rows)?;
         let store = Store::new(self.storage.clone(), plan.schema.key(), self.memory_budget / 16);
         let open = |all: &[Arc<SegmentInfo>]| -> Vec<Segment> {
@@ -172,8 +174,9 @@ impl Task<'_> {
     fn refresh_percentiles(&self) -> Result<Vec<SegmentInfo>> {
         let refresh = |input: &Segment| {
             let compute = |field| {
-                let column = |at: usize| input.chunks[at].column_once(&field);
-                compute_percentiles(&field, &input.info.chunks, &column)
+                let chunks = input.chunks()?;
+                let column = |at: usize| chunks[at].column_once(&field);
+                compute_percentiles(&field, input.info.chunks(&*self.executor.storage)?, &column)
             };
             let percentiles = percentile_field(&self.plan.schema).map(compute).transpose()?;
             Ok(SegmentInfo { percentiles, ..SegmentInfo::clone(&input.info) })

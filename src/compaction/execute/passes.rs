@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crate::error::Result;
 use crate::segment::{Chunk, DeleteSource, Segment};
 
 /// A chunk to merge, with every delete that may hit it.
@@ -30,19 +31,20 @@ impl Runs {
     }
 
     /// A sorted segment is one run. In any other, each chunk is sorted as it loads, and is a run.
-    pub fn push(&mut self, segment: &Segment, deletes: Vec<DeleteSource>) {
+    pub fn push(&mut self, segment: &Segment, deletes: Vec<DeleteSource>) -> Result<()> {
         // Even a tiny chunk holds maps, of which a process has a limited number.
         const LEAST_WEIGHT: u64 = 64 << 10;
         let deletes: Arc<[_]> = deletes.into();
-        let inputs = segment.chunks.iter().map(|chunk| {
+        let inputs = segment.chunks()?.iter().map(|chunk| {
             let weight = chunk.heap_bytes(self.files_are_mapped) + chunk.cursor_bytes();
             let weight = weight.max(LEAST_WEIGHT.min(self.limit / 16));
             Input { chunk: chunk.clone(), deletes: deletes.clone(), weight }
         });
-        match segment.is_sorted {
+        match segment.info.is_sorted() {
             true => self.runs.push_back(inputs.collect()),
             false => self.runs.extend(inputs.map(|input| vec![input])),
         }
+        Ok(())
     }
 
     /// Takes the inputs of a merge whose output must be pushed back, unless all can go in one.

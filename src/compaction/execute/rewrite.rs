@@ -30,7 +30,9 @@ impl Task<'_> {
 
         // The rest is for `limits`, the cache, the percentiles, and encoding.
         let mut runs = Runs::new(budget / 16 * 7, limits.files_are_mapped);
-        self.inputs.iter().for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)));
+        self.inputs
+            .iter()
+            .try_for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)))?;
         let rows_in = self.inputs.iter().map(|input| input.info.num_of_rows()).sum();
         let tally = Tally { total: AtomicU64::new(rows_in), ..Tally::default() };
 
@@ -46,7 +48,7 @@ impl Task<'_> {
             if let Some(info) = &run {
                 tally.total.fetch_add(info.num_of_rows(), Relaxed);
                 let segment = Segment::open(&scratch, info.clone());
-                runs.push(&segment, segment.delta_logs().collect());
+                runs.push(&segment, segment.delta_logs().collect())?;
             }
             spilled.push(run);
         }

@@ -75,7 +75,7 @@ impl Round<'_> {
         let at_horizon = Visibility::new(self.schema, self.horizon, self.horizon.timestamp);
         let (mut drops, mut groups) = (Vec::new(), BTreeMap::<_, Segments>::new());
         for info in self.segments.iter().filter(|info| info.level() == Level::L1) {
-            if info.chunks.iter().all(|chunk| at_horizon.all_expired(&**chunk)) {
+            if info.summary().is_some_and(|rows| at_horizon.all_expired(rows)) {
                 drops.push(self.plan(Kind::Drop, Reason::AllExpired, vec![info.clone()]));
             } else if !self.damaged.contains(&info.id()) {
                 let group = (info.collection_id(), info.partition_id(), info.shard);
@@ -152,7 +152,7 @@ impl Round<'_> {
             max_segment_bytes: self.policy.max_segment_bytes,
             first_id: 0,
             attempts: 0,
-            hold: None,
+            job: None,
         }
     }
 }

@@ -85,8 +85,7 @@ impl Policy {
         for rule in schema.former_expiry() {
             let check = ExpiryCheck::former(schema, rule)
                 .filter(|_| info.cleaned_at.timestamp < rule.until.timestamp);
-            let chunks = info.chunks.iter();
-            if let Some(earliest) = chunks.filter_map(|chunk| check?.earliest(&**chunk)).min() {
+            if let Some(earliest) = info.summary().and_then(|rows| check?.earliest(rows)) {
                 push(Reason::ExpiredUnderFormerRule, rule.until.timestamp, 0);
                 if let Some(wait) = wait {
                     // `earliest` is only a bound, and a rewrite need not move it.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::buffer::BooleanBuffer;
 
 use crate::segment::Pick;
-use crate::segment::chunk::KeyIndex;
+use crate::segment::key_index::KeyIndex;
 use crate::segment::keys::{KeyRef, Keys, gallop};
 
 /// The selected rows of one chunk, in order of key, that have not been merged yet.
@@ -21,9 +21,17 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub fn new(index: Arc<KeyIndex>, selected: &BooleanBuffer) -> Self {
-        let mut positions = Vec::with_capacity(selected.count_set_bits());
+        /// With fewer than one row in so many selected, sorting those beats a pass over all.
+        const SPARSE: usize = 8;
+        let count = selected.count_set_bits();
+        let mut positions = Vec::with_capacity(count);
         match index.order() {
             None => selected.set_indices_u32().for_each(|row| positions.push(row)),
+            Some(order) if count * SPARSE < order.len() => {
+                let of_row = index.positions();
+                positions.extend(selected.set_indices().map(|row| of_row[row]));
+                positions.sort_unstable();
+            }
             Some(order) => positions.extend(
                 (0..order.len() as u32).filter(|&at| selected.value(index.row(at as usize))),
             ),

@@ -6,7 +6,8 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 use rayon::prelude::*;
 
-use super::info::{ChunkInfo, Percentiles};
+use super::info::Percentiles;
+use super::logs::ChunkInfo;
 use crate::error::Result;
 use crate::parallel;
 use crate::schema::{Expiry, Field, Schema, TIMESTAMP_FIELD, Value};

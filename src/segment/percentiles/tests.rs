@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::schema::{Bounds, DataType};
-use crate::segment::info::{ColumnInfo, FileInfo};
+use crate::segment::logs::{ColumnInfo, FileInfo};
 use crate::segment::{Key, KeyRange};
 use crate::time::TimeRange;
 

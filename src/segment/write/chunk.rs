@@ -9,10 +9,14 @@ use crate::error::{Error, Result};
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::segment::chunk::Sealed;
 use crate::segment::columns::{column_bytes, row_id_column, timestamps_of};
-use crate::segment::info::{ChunkInfo, ColumnInfo, FileInfo};
+use crate::segment::logs::{ChunkInfo, ColumnInfo, FileInfo};
+use crate::segment::store::CachedItem;
 use crate::segment::{Chunk, DeleteSet, KeyRange, Keys, Piece};
 use crate::storage::layout::Address;
 use crate::time::TimeRange;
+
+/// The largest chunk that a flush leaves in the cache.
+const MAX_CACHED_CHUNK_BYTES: u64 = 256 << 10;
 
 /// Where a piece goes.
 #[derive(Clone, Copy)]
@@ -103,6 +107,17 @@ impl ChunkWriter<'_> {
     fn encode_column(&self, field: &Field, column: &ArrayRef) -> Result<ColumnInfo> {
         let encoded = binlog::encode_insert(&self.origin, field, column)?;
         let is_system = [ROW_ID_FIELD, TIMESTAMP_FIELD].contains(&field.id());
+        // Borrowed columns stay in their files, and take no memory from the cache.
+        if self.output.fills_cache
+            && !is_system
+            && !encoded.borrowable
+            && self.piece.memory_bytes <= MAX_CACHED_CHUNK_BYTES
+        {
+            // Decoded anew, because the column may be a slice that keeps a larger buffer alive.
+            let own = binlog::decode_insert(&encoded.to_vec().into(), field, column.len())?;
+            let key = (self.slot.address.segment, self.slot.log_id, CachedItem::Column(field.id()));
+            self.output.store.cached(key, || Ok((own, column_bytes(column))))?;
+        }
         Ok(ColumnInfo {
             field: field.id(),
             file: self.put_column(field, &encoded)?,
@@ -118,7 +133,7 @@ impl ChunkWriter<'_> {
 
     /// Puts the original's payload under a descriptor that names the new segment.
     fn copy_column(&self, field: &Field) -> Result<Option<ColumnInfo>> {
-        let Some(Sealed { store, address, info }) = self.original else { return Ok(None) };
+        let Some(Sealed { store, address, info, .. }) = self.original else { return Ok(None) };
         let Some(column) = info.column(field.id()) else { return Ok(None) };
         let path = address.insert_log(field.id(), info.log_id);
         let encoded = store.load(&path, column.file, true, |content| {

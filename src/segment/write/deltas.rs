@@ -89,8 +89,11 @@ pub(crate) fn record_deletes(
         let keys = Keys::new(&chunk.column_once(&output.store.key)?)?;
         Ok(Some(DeleteSet::of_row_deletes(&keys, &row_deletes)))
     };
+    if !target.may_be_hit_by(new) {
+        return Ok(Vec::new());
+    }
     let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
-    for chunks in target.chunks.chunks(4 * rayon::current_num_threads()) {
+    for chunks in target.chunks()?.chunks(4 * rayon::current_num_threads()) {
         let sets = parallel::try_map(chunks, find)?;
         sets.into_iter().flatten().try_for_each(|set| writer.add(set))?;
     }
@@ -103,11 +106,10 @@ pub(crate) fn write_level_zero(
     mut writer: RowWriter<'_>,
     chunks: &[Arc<Chunk>],
     limits: MergeLimits,
-    select: impl Fn(&Chunk) -> Result<Mask> + Send + Sync,
+    select: impl Fn(usize) -> Mask + Send + Sync,
 ) -> Result<Vec<SegmentInfo>> {
     let fields = vec![writer.output.store.key.clone(), Field::timestamp()];
-    let mut merge =
-        Merge::new(chunks.to_vec(), fields, limits, |at| Ok(select(&chunks[at])?.into()));
+    let mut merge = Merge::new(chunks.to_vec(), fields, limits, |at| Ok(select(at).into()));
     loop {
         let pieces = parallel::isolated(|| merge.next_pieces())?;
         if pieces.is_empty() {

@@ -11,13 +11,10 @@ pub(crate) use deltas::{DeltaWriter, record_deletes, write_level_zero};
 pub(crate) use rows::RowWriter;
 pub use standalone::{SegmentAddress, SegmentWriter};
 
-use super::info::FileInfo;
-use super::proto::{DescriptionMessage, SegmentMessage};
-use super::{ChunkLimits, SegmentInfo, Store};
+use super::logs::FileInfo;
+use super::{ChunkLimits, Description, SegmentInfo, Store, runs_of};
 use crate::binlog::LogOrigin;
-use crate::envelope;
 use crate::error::Result;
-use crate::schema::proto::SchemaMessage;
 use crate::schema::{Field, Schema};
 use crate::storage::layout::Address;
 use crate::storage::{Bytes, Syncer};
@@ -28,6 +25,8 @@ pub(crate) struct Output {
     pub store: Arc<Store>,
     pub schema: Schema,
     pub limits: ChunkLimits,
+    /// Whether small chunks go into the cache as they are written.
+    fills_cache: bool,
     /// Stands in the event headers.
     written_at: Timestamp,
     syncer: Syncer,
@@ -40,8 +39,23 @@ impl Output {
         limits: ChunkLimits,
         now: Timestamp,
     ) -> Arc<Self> {
+        Arc::new(Self::uncached(store, schema, limits, now))
+    }
+
+    /// For rows that were being read from memory. Opening the files of a small chunk costs far more
+    /// than its size suggests, so such rows stay in the cache.
+    pub fn for_flush(
+        store: Arc<Store>,
+        schema: &Schema,
+        limits: ChunkLimits,
+        now: Timestamp,
+    ) -> Arc<Self> {
+        Arc::new(Self { fills_cache: true, ..Self::uncached(store, schema, limits, now) })
+    }
+
+    fn uncached(store: Arc<Store>, schema: &Schema, limits: ChunkLimits, now: Timestamp) -> Self {
         let syncer = Syncer::new(store.storage.clone());
-        Arc::new(Self { store, schema: schema.clone(), limits, written_at: now, syncer })
+        Self { store, schema: schema.clone(), limits, fills_cache: false, written_at: now, syncer }
     }
 
     /// The fields that a merge must load for a [`RowWriter`]: the schema's, then the Timestamp.
@@ -51,14 +65,9 @@ impl Output {
 
     /// Has each new segment describe itself, and makes everything written so far durable.
     pub fn finish<'a>(&self, new: impl Iterator<Item = &'a SegmentInfo> + Clone) -> Result<()> {
-        let mut description = DescriptionMessage {
-            schema: Some(SchemaMessage::new(&self.schema)),
-            segment: None,
-            siblings: new.clone().map(SegmentInfo::id).collect(),
-        };
+        let siblings = runs_of(new.clone().map(SegmentInfo::id));
         for info in new {
-            description.segment = Some(SegmentMessage::new(info));
-            let bytes = envelope::seal(envelope::DESCRIPTION, &description);
+            let bytes = Description::encode(&self.schema, info, &siblings);
             self.put(&info.address.description(), &[bytes.into()], 0)?;
         }
         self.syncer.wait()

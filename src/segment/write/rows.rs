@@ -11,7 +11,9 @@ use crate::error::Result;
 use crate::parallel;
 use crate::schema::Field;
 use crate::segment::percentiles::{compute_percentiles, percentile_field};
-use crate::segment::{Chunk, ChunkInfo, Columns, DeleteSet, Merge, Piece, SegmentInfo, Selection};
+use crate::segment::{
+    Chunk, ChunkInfo, Columns, DeleteSet, Merge, Piece, SegmentInfo, Selection, StoredRows,
+};
 use crate::storage::layout::{Address, FIRST_LOG_ID};
 use crate::time::Moment;
 use crate::visibility::{RowDelete, Rows};
@@ -250,7 +252,7 @@ impl<'a> RowWriter<'a> {
             key_field: store.key.id(),
             compaction_from: Vec::new(),
             percentiles: wanted.map(percentiles).transpose()?,
-            chunks,
+            rows: StoredRows::of(store.key.id(), chunks).map(Arc::new),
             deltas,
             cleaned_at: Moment::default(),
             absorbed: Vec::new(),

@@ -106,7 +106,8 @@ impl Bucket {
         }
     }
 
-    pub async fn list(&self, folder: &str) -> Result<Vec<Object>> {
+    /// The objects under a folder: all, or those that sort after a path.
+    pub async fn list(&self, folder: &str, after: Option<&str>) -> Result<Vec<Object>> {
         let folder = self.key(folder)?;
         let relative = |meta: ObjectMeta| {
             // Consoles mark a folder with an empty object of its name.
@@ -118,7 +119,10 @@ impl Bucket {
                 written_at: meta.last_modified.timestamp_millis(),
             })
         };
-        let listing = self.store.list(Some(&folder));
+        let listing = match after {
+            Some(after) => self.store.list_with_offset(Some(&folder), &self.key(after)?),
+            None => self.store.list(Some(&folder)),
+        };
         listing.try_filter_map(|meta| future::ok(relative(meta))).try_collect().await
     }
 

@@ -1,13 +1,13 @@
 //! Shared locks as leases: empty objects that their holder renews, and that lapse if it dies.
 //!
 //! An exclusive lock only looks for leases, and keeps nobody out afterwards. That is enough, since
-//! a pin counts only if its manifest `v` is still the newest once the lease is stored:
+//! a pin on manifest `v` counts only if no commit has replaced its segments once the lease is stored:
 //!
 //! 1. The reader stores its lease, and then lists the manifests.
-//! 2. The collector commits `v + 1`, and then lists the leases.
+//! 2. The collector commits such a change, and then lists the leases.
 //!
 //! Each writes before it reads, and listings are strongly consistent, so at least one sees what the
-//! other wrote. Either the reader starts again from `v + 1`, or the collector spares `v`.
+//! other wrote. Either the reader starts again from that commit, or the collector spares `v`.
 //!
 //! Age is judged by the store's clock alone. A holder that is cut off for a whole term may lose its
 //! files. Its reads then fail; they cannot go wrong, because no path is ever used twice.
@@ -106,7 +106,7 @@ impl Leases {
         }
         let (holder, wanted) = (self.holder.clone(), format!("{FOLDER}{path}/"));
         storage.request(FOLDER, async move |bucket, folder| {
-            let mut leases = bucket.list(&folder).await?;
+            let mut leases = bucket.list(&folder, None).await?;
             leases.retain(|lease| lease.path != PROBE && !lease.path.contains(&holder));
             if leases.is_empty() {
                 return Ok(false);

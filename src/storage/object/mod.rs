@@ -20,7 +20,7 @@ use lease::Leases;
 pub use options::ObjectOptions;
 use runtime::wait_for;
 
-use super::{Lock, LockMode, Storage};
+use super::{Lock, LockMode, Storage, is_directly_in};
 use crate::error::{Error, Result};
 
 struct ObjectStorage {
@@ -126,9 +126,19 @@ impl Storage for ObjectStorage {
     }
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        let objects = self.request(folder, async |bucket, folder| bucket.list(&folder).await)?;
+        let objects =
+            self.request(folder, async |bucket, folder| bucket.list(&folder, None).await)?;
         let files = objects.into_iter().filter(|object| !object.path.starts_with(lease::FOLDER));
         Ok(files.map(|object| (object.path, object.size)).collect())
+    }
+
+    fn list_after(&self, folder: &str, after: &str) -> Result<Vec<String>> {
+        let after = after.to_owned();
+        let objects = self.request(folder, async move |bucket, folder| {
+            bucket.list(&folder, Some(&after)).await
+        })?;
+        let paths = objects.into_iter().map(|object| object.path);
+        Ok(paths.filter(|path| is_directly_in(folder, path)).collect())
     }
 
     fn remove(&self, path: &str) -> Result<()> {

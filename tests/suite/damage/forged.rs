@@ -2,9 +2,10 @@
 
 use ebbstore::ErrorKind;
 use ebbstore::repair::{Repair, verify};
+use prost::Message;
 
 use super::memory::Memory;
-use super::{LIVE, files_of, live, problems, read, repair, sample};
+use super::{LIVE, files_of, live, open, problems, read, repair, sample};
 
 /// Changes the body of a framed message, and makes its checksum right again.
 fn forge(memory: &Memory, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
@@ -32,6 +33,30 @@ fn newest(memory: &Memory) -> [String; 2] {
     ["manifest/", "receipt/"].map(|folder| memory.paths(folder).pop().unwrap())
 }
 
+/// The sample with one checkpoint, which holds each segment's list of binlogs, as after an upgrade
+/// that found the descriptions damaged. So all that is known of a file can be forged in one place.
+fn with_whole_manifest() -> Memory {
+    #[derive(Message)]
+    struct Manifest {
+        /// Those of a checkpoint and its edits add up to the last.
+        #[prost(bytes = "vec", repeated, tag = "1")]
+        catalogs: Vec<Vec<u8>>,
+        #[prost(bytes = "vec", repeated, tag = "2")]
+        segments: Vec<Vec<u8>>,
+    }
+    let memory = sample::stored();
+    let bodies: Vec<_> =
+        memory.paths("manifest/").iter().map(|path| memory.files()[path].slice(12..)).collect();
+    let segments =
+        open(&memory).segments().iter().map(|info| info.to_bytes().split_off(12)).collect();
+    let whole = Manifest { segments, ..Manifest::decode(&bodies.concat()[..]).unwrap() };
+    newest(&memory)
+        .iter()
+        .for_each(|path| forge(&memory, path, |body| *body = whole.encode_to_vec()));
+    assert_eq!((live(&memory), problems(&memory).len()), (LIVE.into(), 0));
+    memory
+}
+
 fn assert_refused(memory: &Memory, path: &str, words: &str) {
     let before = memory.files().clone();
     for error in [
@@ -50,8 +75,8 @@ fn assert_refused(memory: &Memory, path: &str, words: &str) {
 fn a_newer_format_version_is_refused_by_name() {
     let memory = sample::stored();
     let paths = newest(&memory);
-    paths.iter().for_each(|path| memory.edit(path, |file| file[4] = 2));
-    assert_refused(&memory, &paths[0], "format version 2");
+    paths.iter().for_each(|path| memory.edit(path, |file| file[4] = 3));
+    assert_refused(&memory, &paths[0], "format version 3");
 
     let memory = sample::stored();
     let log = &memory.paths("wal/")[0];
@@ -101,7 +126,7 @@ fn verify_holds_the_files_to_what_the_manifest_says_of_them() {
         (&fifth, &varint(in_four_hours), "meta_log/1/1/1", "expiry percentiles"),
     ];
     for (old, new, file, words) in cases {
-        let memory = sample::stored();
+        let memory = with_whole_manifest();
         let new = [new, &old[new.len()..]].concat();
         forge(&memory, &newest(&memory)[0], |body| {
             // The percentiles stand twice.
@@ -115,8 +140,31 @@ fn verify_holds_the_files_to_what_the_manifest_says_of_them() {
 }
 
 #[test]
+fn a_description_must_list_the_binlogs_that_the_manifest_vouches_for() {
+    let (memory, description) = (sample::stored(), "meta_log/1/1/1");
+    // It gives a binlog the checksum of another segment's.
+    let [own, other] = ["1/1/1", "1/2/4"].map(|segment| format!("insert_log/{segment}/101/100000"));
+    let [old, new] =
+        [&own, &other].map(|path| crc32fast::hash(&memory.files()[path]).to_le_bytes());
+    forge(&memory, description, |body| replace(body, &old, &new));
+    let error = read(&memory).unwrap_err();
+    assert_eq!((error.kind(), error.file()), (ErrorKind::Corrupt, Some(description)));
+    assert_eq!(repair(&memory), [""; 0]);
+    assert_eq!(
+        open(&memory).segments()[0].to_bytes(),
+        open(&sample::stored()).segments()[0].to_bytes()
+    );
+
+    // Without its description, only the manifest can tell a binlog that is sound, but another's.
+    let content = memory.files()[&other].clone();
+    memory.files().insert(own, content);
+    memory.remove_all(description);
+    assert_eq!(repair(&memory), ["segment 1 is lost, with 7 stored rows (keys 1 to 10)"]);
+}
+
+#[test]
 fn verify_finds_a_bloom_filter_that_lacks_a_key() {
-    let memory = sample::stored();
+    let memory = with_whole_manifest();
     let path = &memory.paths("stats_log/")[0];
     let checksum = || crc32fast::hash(&memory.files()[path]).to_le_bytes();
     let old = checksum();
@@ -135,7 +183,7 @@ fn verify_finds_a_bloom_filter_that_lacks_a_key() {
 
 #[test]
 fn verify_finds_a_key_with_two_live_rows() {
-    let memory = sample::stored();
+    let memory = with_whole_manifest();
     // Turns the first segment's list of delta logs, field 13, into the unknown field 10.
     forge(&memory, &newest(&memory)[0], |body| {
         let at = (0..body.len())

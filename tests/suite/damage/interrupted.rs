@@ -9,14 +9,7 @@ use super::{flip, live, sample};
 use crate::simulation::harness::disk::{Disk, Fault, Medium};
 
 fn on_disk(memory: &Memory, seed: u64) -> Disk {
-    let disk = Disk::new(Medium::Local, seed);
-    let storage = disk.process();
-    for (path, content) in memory.files().clone() {
-        storage.publish(&path, content).unwrap();
-        let folders = path.rmatch_indices('/').map(|(end, _)| &path[..end]).chain([""]);
-        folders.for_each(|folder| storage.sync_folder(folder).unwrap());
-    }
-    disk
+    Disk::holding(Medium::Local, seed, memory)
 }
 
 pub fn in_memory(disk: &Disk) -> Memory {

@@ -10,7 +10,7 @@ use ebbstore::{Collection, DataType, ErrorKind, Field, ManualClock, Schema};
 
 use super::memory::Memory;
 use super::sample::{self, keys, options, rows};
-use super::{LIVE, files_of, flip, live, open, problems, read, repair};
+use super::{LIVE, flip, live, open, problems, read, repair};
 
 fn without(memory: &Memory, folders: &[&str]) -> Memory {
     let copy = memory.copy();
@@ -64,13 +64,38 @@ fn a_lost_manifest_is_rebuilt_with_and_without_an_unflushed_log() {
 }
 
 #[test]
-fn a_damaged_manifest_is_rebuilt() {
+fn a_damaged_or_missing_checkpoint_or_edit_is_rebuilt() {
     let memory = sample::stored();
-    let path = &memory.paths("manifest/")[0];
-    flip(&memory, path);
-    assert_eq!(files_of(&problems(&memory)), [path]);
-    assert_eq!(repair(&memory), [""; 0]);
-    assert_eq!(live(&memory), LIVE);
+    let collection = open(&memory);
+    collection.alter(|schema| schema.property("weight", "x".repeat(2000))).unwrap();
+    collection.create_partition("third").unwrap();
+    collection.write().partition("third").insert(&rows(&[9], "last")).unwrap();
+    collection.flush().unwrap();
+    let chain = memory.paths("manifest/");
+    assert!(chain.len() >= 3, "{chain:?}");
+    for (path, damage) in
+        chain.iter().flat_map(|path| [flip, Memory::remove_all].map(|how| (path, how)))
+    {
+        let memory = memory.copy();
+        damage(&memory, path);
+        // Any other commit may have lost its receipt.
+        let others = chain.iter().filter(|other| *other != path).take(1);
+        others.for_each(|other| memory.remove_all(&other.replace("manifest/", "receipt/")));
+        assert_eq!(read(&memory).unwrap_err().kind(), ErrorKind::Corrupt);
+        assert_eq!(problems(&memory).len(), 1);
+        assert_eq!(repair(&memory), [""; 0]);
+        assert_eq!((live(&memory), open(&memory).segments()), (LIVE.into(), collection.segments()));
+    }
+}
+
+#[test]
+fn a_lost_receipt_is_made_good_by_the_next_commit() {
+    let memory = sample::stored();
+    open(&memory).alter(|schema| schema.property("weight", "x".repeat(2000))).unwrap();
+    memory.remove_all("receipt/");
+    open(&memory).create_partition("third").unwrap();
+    let [exact, _] = survives_loss(&memory);
+    assert_eq!(open(&exact).partitions(), ["_default", "other", "third"]);
 }
 
 #[test]
@@ -211,7 +236,7 @@ fn an_old_manifest_put_back_is_refused_and_nothing_is_collected() {
         let collected = options().open(memory.location()).and_then(|old| old.collect_garbage());
         let refusal = collected.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::Corrupt);
-        assert_eq!(refusal.file(), Some(&*old.paths("manifest/")[0]));
+        assert_eq!(refusal.file(), old.paths("manifest/").last().map(String::as_str));
         assert!(read(&memory).is_err());
         assert!(*memory.files() == before);
         repair(&memory);

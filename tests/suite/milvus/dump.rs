@@ -122,8 +122,45 @@ fn a_folder_is_summed_up_and_other_files_are_tolerated() {
 }
 
 #[test]
+fn an_edit_dumps_what_it_changes() {
+    let fixture = Fixture::new(fields().property("weight", "x".repeat(2000)));
+    fixture.create_partition("other").unwrap();
+    fixture.seal(&rows([1, 2], "first"));
+    fixture.write().partition("other").insert(&rows([2], "second")).unwrap();
+    fixture.drop_partition("other").unwrap();
+    let dumps = fixture
+        .files("manifest")
+        .into_iter()
+        .map(|(path, _)| dump(fixture.folder.path().join(path)));
+    let [first, added, _lease, _flush, rewrite, dropped] =
+        dumps.collect::<Vec<_>>().try_into().unwrap();
+    assert_eq!(json!([first["is_checkpoint"], first["format_version"]]), json!([true, 2]));
+    assert_eq!(
+        json!([added["is_checkpoint"], added["checkpoint"], added["schema"]]),
+        json!([false, 1, null])
+    );
+    assert_eq!(added["partitions"], json!([{"id": 2, "name": "other"}]));
+    assert_eq!(rewrite["added_delta_logs"][0]["segment_id"], fixture.segments()[0].id());
+    assert_eq!(dropped["dropped_partitions"], json!(["other"]));
+    assert_eq!(dropped["removed_segments"], json!([rewrite["segments"][0]["id"]]));
+}
+
+#[test]
+fn files_of_format_version_1_dump() {
+    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-v1");
+    assert_eq!(dump_each(&folder)["segment_description"], 3);
+    let only =
+        |name| dump(std::fs::read_dir(folder.join(name)).unwrap().next().unwrap().unwrap().path());
+    let manifest = only("manifest");
+    assert_eq!(manifest["format_version"], 1);
+    assert_eq!(manifest["segments"][0]["logs"].as_array().unwrap().len(), 58);
+    assert_eq!(only("receipt")["segment_ids"].as_array().unwrap().len(), 3);
+}
+
+#[test]
 fn our_own_files_dump() {
     let fixture = Fixture::new(fields());
+    // This commit outweighs the first checkpoint, and so is the next.
     fixture.seal(&rows([1, 2], "sealed"));
     let written = fixture.insert(&rows([3], "logged")).unwrap();
     fixture.delete(&keys([1])).unwrap();
@@ -138,7 +175,10 @@ fn our_own_files_dump() {
     assert_eq!([&manifest["segments"][0]["id"], &manifest["segments"][0]["rows"]], [id, 2]);
     assert_eq!(manifest["schema"]["fields"][1]["name"], "text");
     assert_eq!(only("receipt")["segment_ids"], json!([id]));
-    assert_eq!(only("meta_log")["segment"], manifest["segments"][0]);
+    let mut described = only("meta_log")["segment"].take();
+    assert_eq!(described["logs"].as_array().unwrap().len(), 6);
+    described["logs"] = json!([]);
+    assert_eq!(described, manifest["segments"][0]);
     let stats = only("stats_log");
     assert_eq!(["field_id", "min_key", "max_key"].map(|key| &stats[key]), [100, 1, 2]);
     let log = only("wal");

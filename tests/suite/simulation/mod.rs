@@ -8,7 +8,8 @@ mod regressions;
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use harness::disk::Disk;
+use harness::disk::{Disk, Medium};
+use harness::history::Step;
 use harness::{Crashes, History, Tally, run, run_on};
 
 /// One seed, or a range such as `0..1000`.
@@ -68,6 +69,21 @@ fn long_histories_agree_with_the_model() {
 #[test]
 fn a_crash_at_any_step_loses_nothing() {
     simulate(seeds_from_environment().unwrap_or(0..2), 16, Crashes::Everywhere);
+}
+
+#[test]
+fn a_crash_inside_an_edit_or_a_checkpoint_loses_nothing_on_either_medium() {
+    for medium in [Medium::Local, Medium::ObjectStore] {
+        let mut history = History::from_seed(0, 0);
+        (history.setup.medium, history.setup.shards) = (medium, 1);
+        let insert = Step::Insert { partition: 1, keys: 0..12, rows: 5, width: 8, batches: 1 };
+        let delete = Step::Delete { keys: 0..12, count: 3 };
+        let (partition, compact) = (Step::TogglePartition(1), Step::Compact { is_forced: true });
+        history.steps = vec![partition.clone(), insert, Step::Flush, delete, compact, partition];
+        let tally = run(&history, Crashes::Everywhere);
+        let inside = ["crash points inside an edit", "crash points inside a checkpoint"];
+        assert!(inside.iter().all(|event| tally[event] >= 2), "{medium:?}: {tally:?}");
+    }
 }
 
 #[test]

@@ -6,8 +6,10 @@ mod triggers;
 use super::*;
 use crate::compaction::{Kind, Reason};
 use crate::schema::{Bounds, DataType, Field, SchemaBuilder, TIMESTAMP_FIELD, Value};
-use crate::segment::info::{ColumnInfo, FileInfo};
-use crate::segment::{ALL_PARTITIONS, ChunkInfo, DeltaInfo, Key, KeyRange, Percentiles};
+use crate::segment::{
+    ALL_PARTITIONS, ChunkInfo, ColumnInfo, DeltaInfo, FileInfo, Key, KeyRange, Percentiles,
+    StoredRows,
+};
 use crate::storage::layout::{Address, FIRST_LOG_ID, LOGS_PER_JOB};
 use crate::time::TimeRange;
 
@@ -61,7 +63,7 @@ fn segment(id: i64) -> SegmentInfo {
         shard: 0,
         key_field: KEY,
         compaction_from: Vec::new(),
-        chunks: vec![Arc::new(chunk)],
+        rows: StoredRows::of(KEY, vec![Arc::new(chunk)]).map(Arc::new),
         deltas: Vec::new(),
         percentiles: None,
         cleaned_at: Moment::default(),
@@ -71,12 +73,14 @@ fn segment(id: i64) -> SegmentInfo {
 
 /// An L0 segment with one log, of one delete at a second.
 fn level_zero(id: i64, at: i64) -> SegmentInfo {
-    SegmentInfo { chunks: Vec::new(), ..segment(id) }.in_partition(ALL_PARTITIONS).deleting(1, at)
+    SegmentInfo { rows: None, ..segment(id) }.in_partition(ALL_PARTITIONS).deleting(1, at)
 }
 
 impl SegmentInfo {
     fn with_chunk(mut self, change: impl FnOnce(&mut ChunkInfo)) -> Self {
-        change(Arc::make_mut(&mut self.chunks[0]));
+        let mut chunks = self.known_chunks().unwrap().to_vec();
+        change(Arc::make_mut(&mut chunks[0]));
+        self.rows = StoredRows::of(KEY, chunks).map(Arc::new);
         self
     }
 

@@ -123,14 +123,35 @@ pub fn files(collection: &Collection) -> Vec<String> {
     others.into_iter().collect()
 }
 
+/// Whether a manifest has field 4, which names the checkpoint of an edit.
+pub fn is_edit(manifest: &[u8]) -> bool {
+    let mut rest = &manifest[12..];
+    // The fields before it each have a length, as a varint.
+    while let [0x0A | 0x12 | 0x1A, after_tag @ ..] = rest {
+        let digits = 1 + after_tag.iter().position(|byte| byte & 0x80 == 0).unwrap();
+        let length = after_tag[..digits]
+            .iter()
+            .rev()
+            .fold(0, |high, byte| high << 7 | usize::from(byte & 0x7F));
+        rest = &after_tag[digits + length..];
+    }
+    rest.first() == Some(&0x20)
+}
+
 /// Checks what a collection of garbage has left, when no snapshot or plan is held.
 pub fn no_leftovers(collection: &Collection) {
     let mut others = files(collection);
-    for single in ["lock", "manifest/0", "receipt/0"] {
-        if let Some(at) = others.iter().position(|path| path.starts_with(single)) {
-            others.remove(at);
-        }
-    }
+    others.retain(|path| path != "lock");
+    // The last checkpoint, the edits since, and at most a receipt for each.
+    let manifests: Vec<_> = others.extract_if(.., |path| path.starts_with("manifest/0")).collect();
+    let storage = collection.storage();
+    let edits: Vec<_> =
+        manifests.iter().map(|path| is_edit(&storage.read(path).unwrap())).collect();
+    assert!(
+        !edits[0] && !edits[1..].contains(&false),
+        "old manifests are left over: {manifests:?}"
+    );
+    others.retain(|path| !manifests.contains(&path.replace("receipt/", "manifest/")));
     // At most the log file that the next write goes to, if a crash left it without a record.
     let logs = others.extract_if(.., |path| path.starts_with("wal/")).count();
     let is_flushed = collection.flushed_timestamp() == collection.service_timestamp();

@@ -4,7 +4,7 @@
 //! it with `#[path]` and call `run(&History::from_bytes(data), Crashes::InHistory)`. It needs the
 //! crates `crc32fast`, `fastrand` and `rayon`. A failed check panics.
 
-mod check;
+pub mod check;
 pub mod disk;
 pub mod history;
 mod model;

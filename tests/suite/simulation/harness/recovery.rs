@@ -14,8 +14,19 @@ impl World {
         if self.crash_depth == 0 {
             return work();
         }
+        let mut newest = self.disk.image().newest_manifest();
         let (result, images) = self.disk.imaged(work);
-        images.into_iter().for_each(|image| self.crash_copy(image));
+        for image in images {
+            let now = image.newest_manifest();
+            if let Some(manifest) = now.as_ref().filter(|_| now != newest) {
+                self.count(match check::is_edit(manifest) {
+                    true => "crash points inside an edit",
+                    false => "crash points inside a checkpoint",
+                });
+            }
+            newest = now;
+            self.crash_copy(image);
+        }
         result
     }
 

@@ -8,7 +8,7 @@ mod tree;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use ebbstore::storage::{LockMode, Storage};
+use ebbstore::storage::{Bytes, LockMode, Storage};
 use fastrand::Rng;
 
 use tree::{Inode, Tree};
@@ -39,6 +39,15 @@ pub struct Disk(Arc<Mutex<State>>);
 /// The state of a disk at one instant, unsynced changes included.
 #[derive(Clone)]
 pub struct Image(Medium, Tree);
+
+impl Image {
+    /// The content of the manifest with the highest number.
+    pub fn newest_manifest(&self) -> Option<Bytes> {
+        let (path, _) =
+            self.1.list("manifest").pop().filter(|(path, _)| path.starts_with("manifest/0"))?;
+        Some(self.1.content(self.1.find_file(&path)?))
+    }
+}
 
 struct State {
     medium: Medium,
@@ -79,6 +88,18 @@ impl Disk {
             images: None,
             journal: None,
         })))
+    }
+
+    /// One that holds the files of another storage, all synced.
+    pub fn holding(medium: Medium, seed: u64, files: &dyn Storage) -> Self {
+        let disk = Self::new(medium, seed);
+        let storage = disk.process();
+        for (path, _) in files.list("").unwrap() {
+            storage.publish(&path, files.read(&path).unwrap()).unwrap();
+            let folders = path.rmatch_indices('/').map(|(end, _)| &path[..end]).chain([""]);
+            folders.for_each(|folder| storage.sync_folder(folder).unwrap());
+        }
+        disk
     }
 
     /// The disk as a new process sees it.

@@ -1,36 +1,35 @@
 //! Committing a compaction whose inputs may have gained deletes, or gone, while it ran.
 
-use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::Writer;
-use super::commit::Commit;
-use crate::compaction::garbage::Listing;
 use crate::compaction::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
-use crate::query::Version;
 use crate::segment::{DeleteSource, DeltaInfo, Output, Segment, SegmentInfo, record_deletes};
+use crate::versions::Commit;
+use crate::versions::{Listing, Version};
 
 impl Writer {
     /// `is_held` says that the plan's job has been running since it was made, so that its files
     /// cannot have been collected.
-    pub fn land(&self, outcome: &Outcome, is_held: bool) -> Result<()> {
+    pub fn commit_outcome(&self, outcome: &Outcome, is_held: bool) -> Result<()> {
         let plan = &outcome.plan;
         check_current(plan, &self.shared.view().version)?;
-        let _no_sweep = (!is_held).then(|| self.collector.lock());
+        let _no_sweep = (!is_held).then(|| self.versions.pause_collection());
         if !is_held {
             self.check_files_remain(outcome)?;
         }
-        let job = self.start_job();
-        let delta_job = if plan.kind.drops_rows() { self.reserve(&job, 1)? } else { 0 };
-        let has_garbage = self.ids.lock().has_garbage.clone();
+        let job = self.versions.start_job();
+        let delta_job = if matches!(plan.kind, Kind::Sort | Kind::Mix) {
+            self.versions.reserve(&job, 1)?
+        } else {
+            0
+        };
 
-        let mut commit = self.begin_commit()?;
+        let mut commit = self.versions.begin()?;
         let base = commit.base.clone();
         check_current(plan, &base)?;
-        let removed: HashSet<i64> = outcome.removed().collect();
-        commit.retain(|info| !removed.contains(&info.id()));
+        outcome.removed().filter(|&id| base.find(id).is_some()).for_each(|id| commit.remove(id));
         if plan.kind.drops_rows() {
             replace(&mut commit, outcome, &self.output(), delta_job)?;
             let catalog = commit.catalog();
@@ -39,23 +38,30 @@ impl Writer {
             amend(&mut commit, outcome)?;
         }
         commit.finish()?;
-        has_garbage.store(true, SeqCst);
+        job.leaves_no_orphans();
         Ok(())
     }
 
     fn check_files_remain(&self, outcome: &Outcome) -> Result<()> {
         let (storage, view) = (self.shared.storage(), self.shared.view());
-        let files = Listing::of_all_data(storage)?;
-        let mut logs = outcome.segments().flat_map(SegmentInfo::logs);
-        let is_ours = outcome.segments().all(|info| info.id() < view.catalog().next_id);
-        let is_described =
-            |info: &SegmentInfo| files.size_of(&info.address.description()).is_some();
-        match is_ours
-            && outcome.segments().all(is_described)
-            && logs.all(|log| files.size_of(&log.path) == Some(log.size))
+        let remains = |info: &Arc<SegmentInfo>| -> Result<bool> {
+            match info.read_description(storage) {
+                Err(error) if error.kind() == ErrorKind::Corrupt => return Ok(false),
+                result => result?,
+            };
+            let files = Listing::take(storage, &info.address.log_folders())?;
+            let is_whole = info.logs().iter().all(|log| files.size_of(&log.path) == Some(log.size));
+            Ok(is_whole && info.id() < view.catalog().next_id)
+        };
+        match outcome
+            .segments
+            .iter()
+            .map(remains)
+            .find(|found| !matches!(found, Ok(true)))
+            .transpose()?
         {
-            true => Ok(()),
-            false => Err(stale("its files have been collected, or were never here")),
+            None => Ok(()),
+            Some(_) => Err(stale("its files have been collected, or were never here")),
         }
     }
 }
@@ -65,11 +71,11 @@ fn stale(why: &str) -> Error {
 }
 
 fn check_current(plan: &Plan, version: &Version) -> Result<()> {
-    if plan.schema != version.catalog().schema {
+    if plan.schema != version.catalog.schema {
         return Err(stale("the schema has changed"));
     }
     for planned in plan.inputs() {
-        let Some(current) = version.find(planned.id()).filter(|s| s.info.chunks == planned.chunks)
+        let Some(current) = version.find(planned.id()).filter(|s| s.info.rows == planned.rows)
         else {
             return Err(stale(&format!("segment {} has been compacted or dropped", planned.id())));
         };
@@ -110,7 +116,7 @@ fn replace(
         let segment = Segment::open(&output.store, info.clone());
         let known: Vec<_> = segment.delta_logs().collect();
         commit.put(info.clone());
-        commit.add_deltas(info, record_deletes(output, job, &segment, &late, &known)?);
+        commit.add_deltas(info.id(), record_deletes(output, job, &segment, &late, &known)?);
     }
     output.finish([].iter())
 }
@@ -124,14 +130,16 @@ fn amend(commit: &mut Commit<'_>, outcome: &Outcome) -> Result<()> {
     for (planned, amended) in outcome.plan.inputs.iter().zip(&outcome.segments) {
         let Some(current) = base.find(planned.id()) else { continue };
         let mut info = SegmentInfo::clone(&current.info);
-        info.deltas.extend_from_slice(gained(amended, planned));
         if outcome.plan.kind == Kind::Refresh {
             info.percentiles = amended.percentiles;
         } else {
             info.absorbed =
                 amended.absorbed.iter().copied().filter(|&id| base.find(id).is_some()).collect();
         }
-        commit.put(info);
+        if info != *current.info {
+            commit.put(info);
+        }
+        commit.add_deltas(planned.id(), gained(amended, planned).to_vec());
     }
     Ok(())
 }

@@ -1,19 +1,9 @@
-//! What is committed: numbered manifests, of which the highest is the truth.
+//! All that a version holds besides its segments.
 
-mod files;
-pub(crate) mod proto;
-
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
-pub(crate) use files::{
-    check_not_superseded, has_collection_files, load_latest, pin, publish, read, stale_manifest,
-    superseded,
-};
+use rpds::RedBlackTreeMapSync;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Schema;
-use crate::segment::{DeltaInfo, SegmentInfo};
 use crate::storage::layout::Address;
 use crate::time::{Moment, Timestamp};
 
@@ -22,15 +12,16 @@ pub const DEFAULT_PARTITION: &str = "_default";
 
 pub(crate) const DEFAULT_PARTITION_ID: i64 = 1;
 
-/// All of a manifest but its segments.
+/// Cloning takes the same time however many partitions there are.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Catalog {
+    /// The number of the commit.
     pub version: u64,
     /// Rises each time that a writer fences out another.
     pub epoch: u64,
     pub collection_id: i64,
     pub schema: Schema,
-    pub partitions: BTreeMap<String, i64>,
+    pub partitions: Partitions,
     /// The highest horizon that a compaction has applied.
     pub horizon: Moment,
     /// Every write up to this one is in the segments, and none after it.
@@ -46,35 +37,46 @@ pub(crate) struct Catalog {
     pub is_importing: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Manifest {
-    pub catalog: Catalog,
-    /// In order of id.
-    pub segments: Vec<Arc<SegmentInfo>>,
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Partitions {
+    ids: RedBlackTreeMapSync<String, i64>,
+    names: RedBlackTreeMapSync<i64, String>,
 }
 
-/// What a manifest holds that its segments' descriptions do not.
-pub(crate) struct Receipt {
-    pub catalog: Catalog,
-    /// The delta logs of every segment, by its id.
-    pub deltas: BTreeMap<i64, Vec<Arc<DeltaInfo>>>,
-}
+impl Partitions {
+    pub fn id(&self, name: &str) -> Option<i64> {
+        self.ids.get(name).copied()
+    }
 
-impl Receipt {
-    pub fn of(Manifest { catalog, segments }: &Manifest) -> Self {
-        let deltas = segments.iter().map(|info| (info.id(), info.deltas.clone())).collect();
-        Self { catalog: catalog.clone(), deltas }
+    /// In order of name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, i64)> {
+        self.ids.iter().map(|(name, &id)| (name.as_str(), id))
+    }
+
+    pub fn insert(&mut self, name: &str, id: i64) {
+        self.remove(name);
+        self.ids.insert_mut(name.into(), id);
+        self.names.insert_mut(id, name.into());
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        if let Some(id) = self.id(name) {
+            self.ids.remove_mut(name);
+            self.names.remove_mut(&id);
+        }
     }
 }
 
 impl Catalog {
     pub fn new(schema: Schema) -> Self {
+        let mut partitions = Partitions::default();
+        partitions.insert(DEFAULT_PARTITION, DEFAULT_PARTITION_ID);
         Self {
             version: 1,
             epoch: 0,
             collection_id: 1,
             schema,
-            partitions: BTreeMap::from([(DEFAULT_PARTITION.into(), DEFAULT_PARTITION_ID)]),
+            partitions,
             horizon: Moment::default(),
             flushed: Timestamp::default(),
             first_log: 1,
@@ -87,11 +89,21 @@ impl Catalog {
 
     pub fn partition_id(&self, name: &str) -> Result<i64> {
         let missing = || Error::new(ErrorKind::NotFound, format!("there is no partition {name:?}"));
-        self.partitions.get(name).copied().ok_or_else(missing)
+        self.partitions.id(name).ok_or_else(missing)
     }
 
     pub fn partition_name(&self, id: i64) -> Option<&str> {
-        self.partitions.iter().find(|(_, known)| **known == id).map(|(name, _)| name.as_str())
+        self.partitions.names.get(&id).map(String::as_str)
+    }
+
+    /// The id of a partition, which is added if there is none of that name.
+    pub fn ensure_partition(&mut self, name: &str) -> i64 {
+        self.partitions.id(name).unwrap_or_else(|| {
+            let id = self.next_partition_id;
+            self.partitions.insert(name, id);
+            self.next_partition_id += 1;
+            id
+        })
     }
 
     pub fn address(&self, partition: i64, segment: i64) -> Address {

@@ -1,0 +1,29 @@
+//! The workloads of a store in use. Each prints one line of JSON.
+//!
+//! `cargo bench --bench steady -- NAME...` runs some of them, and without a name, all.
+
+#[path = "../workload/harness.rs"]
+mod harness;
+mod rows;
+mod tenants;
+mod writers;
+
+use harness::Measurement;
+use peak_alloc::PeakAlloc;
+
+#[global_allocator]
+static HEAP: PeakAlloc = PeakAlloc;
+
+const MEASUREMENTS: &[Measurement] = &[
+    ("tenants", tenants::flush_and_get),
+    ("unflushed-count", tenants::unflushed_count),
+    ("shards", writers::flush_by_shards),
+    ("delete-where", writers::delete_where),
+    ("full-segments", writers::full_segments),
+    ("follower", writers::follower),
+];
+
+fn main() {
+    fastrand::seed(7);
+    harness::run_named(MEASUREMENTS);
+}

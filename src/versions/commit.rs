@@ -1,0 +1,198 @@
+//! Committing the next version: as an edit, or as a checkpoint.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::files::{MAX_EDITS, superseded};
+use super::garbage::Garbage;
+use super::proto::{encode_checkpoint, encode_edit};
+use super::version::Chain;
+use super::{Catalog, Edit, Version, Versions, pins, protocol};
+use crate::envelope::{self, FORMAT_VERSION};
+use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
+use crate::schema::Schema;
+use crate::segment::{DeltaInfo, SegmentInfo, StoredRows};
+use crate::storage::layout::{MANIFESTS, RECEIPTS, numbered};
+use crate::storage::{Bytes, Lock, Storage};
+
+/// What only the holder of the commit lock may change.
+pub(super) struct Head {
+    pub version: Arc<Version>,
+    /// Shared with the writer's snapshots, which keep it if they outlive the writer.
+    pub pin: Arc<Lock>,
+    /// Set while a receipt since the last checkpoint is missing or torn.
+    pub lacks_receipt: bool,
+    pub garbage: Garbage,
+}
+
+/// The next version, being edited. No other commit starts until it is finished or dropped.
+pub(crate) struct Commit<'a> {
+    versions: &'a Versions,
+    head: MutexGuard<'a, Head>,
+    /// The newest committed version. Its files stay while the commit is under way.
+    pub base: Arc<Version>,
+    edit: Edit,
+    must_checkpoint: bool,
+}
+
+impl Versions {
+    pub fn begin(&self) -> Result<Commit<'_>> {
+        let head = self.head.lock();
+        self.check_usable()?;
+        let base = head.version.clone();
+        let must_checkpoint = head.lacks_receipt || base.needs_upgrade();
+        Ok(Commit { versions: self, head, edit: Edit::after(&base.catalog), base, must_checkpoint })
+    }
+
+    /// Brings the collection to this format version, unless it has that. Any commit does so; a write
+    /// that only goes to the log calls this first, so that no earlier release takes it for its own.
+    pub fn upgrade(&self) -> Result<()> {
+        let commit = self.begin()?;
+        if commit.base.needs_upgrade() { commit.finish() } else { Ok(()) }
+    }
+
+    /// Replaces the edits with a checkpoint if they still hold keys and bounds of removed segments.
+    pub fn forget_removed_segments(&self) -> Result<()> {
+        let commit = self.begin()?;
+        if !commit.base.chain.has_removals {
+            return Ok(());
+        }
+        Commit { must_checkpoint: true, ..commit }.finish()
+    }
+}
+
+impl Commit<'_> {
+    /// For its counters and times. The schema and the partitions have methods of their own.
+    pub fn catalog(&mut self) -> &mut Catalog {
+        &mut self.edit.catalog
+    }
+
+    pub fn set_schema(&mut self, schema: Schema) {
+        (self.edit.catalog.schema, self.edit.changes_schema) = (schema, true);
+    }
+
+    pub fn add_partition(&mut self, name: &str) {
+        self.edit.catalog.ensure_partition(name);
+        self.edit.added_partitions.push(name.into());
+    }
+
+    /// Removes a partition and its segments.
+    pub fn drop_partition(&mut self, name: &str) -> Result<()> {
+        let id = self.edit.catalog.partition_id(name)?;
+        self.edit.catalog.partitions.remove(name);
+        self.edit.dropped_partitions.push(name.into());
+        let all = self.base.sealed().chain(self.base.level_zero());
+        let own = all.filter(|segment| segment.info.partition_id() == id);
+        self.edit.removed.extend(own.map(|segment| segment.info.id()));
+        Ok(())
+    }
+
+    /// Adds a segment, or replaces the metadata of the one with its id.
+    pub fn put(&mut self, info: impl Into<Arc<SegmentInfo>>) {
+        self.edit.put.push(info.into());
+    }
+
+    /// Appends to the delta logs of a segment, which may be one that this commit adds.
+    pub fn add_deltas(&mut self, segment: i64, deltas: Vec<Arc<DeltaInfo>>) {
+        if !deltas.is_empty() {
+            self.edit.added_deltas.push((segment, deltas));
+        }
+    }
+
+    pub fn remove(&mut self, segment: i64) {
+        self.edit.removed.push(segment);
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let Self { versions, mut head, base, edit, must_checkpoint } = self;
+        let (next, file) = next_version(&base, &edit, must_checkpoint)?;
+        let next = Arc::new(next);
+        let has_receipt =
+            versions.fatal(publish(versions.storage(), next.number(), file.into()))?;
+        if !next.shares_pin_with(&base) {
+            head.pin = versions.fatal(pin_own(&next))?;
+        }
+        head.lacks_receipt = !has_receipt;
+        head.version = next.clone();
+        head.garbage.note_commit(&base, &edit, &next);
+        if let Some(listener) = &versions.listener {
+            listener(&next, &head.pin);
+        }
+        // What this leaves, the next commit or collection removes.
+        if let Err(error) = head.garbage.trim(&next) {
+            tracing::warn!(%error, "old manifests and logs were not removed");
+        }
+        Ok(())
+    }
+}
+
+/// The version after an edit, and the content of its file.
+///
+/// A checkpoint comes once the edits would outweigh the last one. So checkpoints add a bounded share
+/// to the bytes of each edit, and opening reads at most twice a checkpoint.
+fn next_version(base: &Version, edit: &Edit, must_checkpoint: bool) -> Result<(Version, Vec<u8>)> {
+    let file = encode_edit(edit, base.checkpoint());
+    let mut next = base.apply(edit, file.len() as u64)?;
+    let Chain { checkpoint, checkpoint_bytes, edit_bytes, .. } = next.chain;
+    if !must_checkpoint && edit_bytes <= checkpoint_bytes && next.number() - checkpoint <= MAX_EDITS
+    {
+        return Ok((next, file));
+    }
+    let mut manifest = next.manifest();
+    if base.needs_upgrade() {
+        let storage = &*base.store.storage;
+        manifest.segments =
+            parallel::try_on_disk(&manifest.segments, |info| summarized(storage, info))?;
+        next = Version::of_checkpoint(&base.store, manifest.clone(), next.chain, Some(&next));
+    }
+    let file = encode_checkpoint(&manifest);
+    next.chain = Chain::starting_at(next.number(), FORMAT_VERSION, file.len() as u64);
+    Ok((next, file))
+}
+
+/// Leaves a segment's list of binlogs to its description. Format version 1 never read that file, so
+/// it may be damaged unnoticed; the list then stays in the manifest.
+fn summarized(storage: &dyn Storage, info: &Arc<SegmentInfo>) -> Result<Arc<SegmentInfo>> {
+    let Some(rows) = info.rows.as_ref().filter(|rows| rows.is_inline) else {
+        return Ok(info.clone());
+    };
+    let rows = Some(Arc::new(StoredRows::summarized(rows.summary.clone())));
+    let summarized = SegmentInfo { rows, ..SegmentInfo::clone(info) };
+    match summarized.read_description(storage) {
+        Ok(_) => Ok(Arc::new(summarized)),
+        Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) => {
+            Ok(info.clone())
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Commits by creating the manifest with a number. If this fails, the commit may or may not have
+/// happened. Returns whether it has its receipt.
+pub(super) fn publish(storage: &dyn Storage, number: u64, file: Bytes) -> Result<bool> {
+    match storage.publish(&numbered(MANIFESTS, number), file.clone()) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(superseded(storage)),
+        result => result?,
+    }
+    protocol::of(storage).complete_commit(storage, number)?;
+    if number == 1 {
+        // The folder is new too. A receipt that outlasted it would tell of a lost manifest.
+        storage.sync_folder("")?;
+    }
+    // The receipt only guards against a later loss of the manifest, so the commit stands without.
+    let magic = Bytes::from_static(&envelope::RECEIPT.magic);
+    let receipt = [magic.clone(), file.slice(magic.len()..)];
+    let written = storage.write(&numbered(RECEIPTS, number), &receipt);
+    Ok(written.inspect_err(|error| tracing::warn!(%error, "a commit has no receipt")).is_ok())
+}
+
+/// Pins the newest version for its own writer, who alone could have made that too late.
+pub(super) fn pin_own(version: &Version) -> Result<Arc<Lock>> {
+    pins::lock(version)?.ok_or_else(|| {
+        let path = numbered(MANIFESTS, version.chain.segments_since);
+        Error::new(ErrorKind::Locked, "the manifest is locked")
+            .in_file(version.store.storage.describe(&path))
+    })
+}

@@ -1,0 +1,198 @@
+//! Reading versions from the files of their commits.
+
+use std::sync::Arc;
+
+use super::proto::CommitFile;
+use super::version::{Chain, Version};
+use crate::envelope;
+use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
+use crate::segment::Store;
+use crate::storage::Storage;
+use crate::storage::layout::{
+    DATA_FOLDERS, MANIFESTS, RECEIPTS, WAL, list_numbered_from, numbered,
+};
+
+/// Each retry means that a checkpoint, and the removal of older files, came in between.
+const ATTEMPTS: usize = 100;
+
+impl Version {
+    /// The newest version, unless it belongs to an import that has not finished. Nothing keeps its
+    /// files until it is [pinned](super::pins).
+    pub fn load(storage: &Arc<dyn Storage>, cache_bytes: u64) -> Result<Self> {
+        let version = load_newest(storage, cache_bytes, None)?;
+        version.check_finished().map(|()| version)
+    }
+
+    /// The newest version, read from the edits since this one. `None` if there are none.
+    pub fn newer(&self) -> Result<Option<Self>> {
+        let storage = &self.store.storage;
+        let version = match newest_from(&**storage, self.number())? {
+            Some(newest) if newest == self.number() => return Ok(None),
+            Some(newest) => read_version(storage, newest, 0, Some(self)).ok(),
+            None => None,
+        };
+        // A race or damage. Starting over settles the first, and names the second.
+        let version = version.map_or_else(|| load_newest(storage, 0, Some(self)), Ok)?;
+        version.check_finished().map(|()| Some(version))
+    }
+
+    /// The version that a commit's file makes of the one before, or if it is a checkpoint, of none.
+    /// `cache_bytes` is for the new store that it needs without `previous`.
+    pub fn after_file(
+        storage: &Arc<dyn Storage>,
+        cache_bytes: u64,
+        previous: Option<&Self>,
+        file: CommitFile,
+    ) -> Result<Self> {
+        let (number, bytes) = (file.number(), file.bytes);
+        if file.is_checkpoint() {
+            let chain = Chain::starting_at(number, file.format, bytes);
+            let manifest = file.into_checkpoint()?;
+            let new = || Store::new(storage.clone(), manifest.catalog.schema.key(), cache_bytes);
+            let store = previous.map_or_else(new, |previous| previous.store.clone());
+            return Ok(Self::of_checkpoint(&store, manifest, chain, previous));
+        }
+        match previous
+            .filter(|base| (base.number() + 1, base.checkpoint()) == (number, file.checkpoint()))
+        {
+            Some(base) => base.apply(&file.into_edit(&base.catalog)?, bytes),
+            None => Err(Error::corrupt("the edit does not follow from the commit before it")),
+        }
+    }
+
+    fn check_finished(&self) -> Result<()> {
+        if self.catalog.is_importing {
+            let message =
+                "an import into this folder has not finished; if it was stopped, run it again";
+            return Err(
+                Error::new(ErrorKind::NotFound, message).in_file(self.store.storage.describe(""))
+            );
+        }
+        Ok(())
+    }
+}
+
+fn load_newest(
+    storage: &Arc<dyn Storage>,
+    cache_bytes: u64,
+    known: Option<&Version>,
+) -> Result<Version> {
+    let files = &**storage;
+    for attempt in 1..=ATTEMPTS {
+        // Receipts first: each is written after its manifest.
+        let receipt = list_numbered_from(files, RECEIPTS, 0)?.pop();
+        match newest_number(files)? {
+            Some(newest) if Some(newest) >= receipt => {
+                match read_version(storage, newest, cache_bytes, known) {
+                    // A fenced writer may also have left a stray file in the place of a removed one.
+                    Err(error)
+                        if error.kind() == ErrorKind::Corrupt
+                            && newest_number(files)? != Some(newest) => {}
+                    result => return result,
+                }
+            }
+            // A listing that races with a commit can miss both the old files and the new.
+            _ if attempt < 3 => {}
+            Some(newest) => return Err(stale_manifest(files, newest)),
+            None => return Err(no_manifest(files)?),
+        }
+    }
+    Err(Error::new(ErrorKind::Locked, "the manifest keeps changing; try again")
+        .in_file(files.describe(MANIFESTS)))
+}
+
+/// Reads only the files after `known`, if that is on the way.
+fn read_version(
+    storage: &Arc<dyn Storage>,
+    number: u64,
+    cache_bytes: u64,
+    known: Option<&Version>,
+) -> Result<Version> {
+    let files = &**storage;
+    let last = read_file(files, number)?;
+    let on_the_way =
+        known.filter(|known| known.checkpoint() == last.checkpoint() && known.number() < number);
+    let first = on_the_way.map_or(last.checkpoint(), |known| known.number() + 1);
+    if number - first > MAX_EDITS {
+        let error = Error::corrupt("the edit lies too far from its checkpoint");
+        return Err(error.in_file(files.describe(&numbered(MANIFESTS, number))));
+    }
+    let earlier =
+        parallel::try_on_disk(&Vec::from_iter(first..number), |&number| read_file(files, number))?;
+    let step = |previous: Option<&Version>, file: CommitFile| {
+        let path = numbered(MANIFESTS, file.number());
+        Version::after_file(storage, cache_bytes, previous, file)
+            .map_err(|error| error.in_file(files.describe(&path)))
+    };
+    let mut version = None;
+    for file in earlier {
+        version = Some(step(version.as_ref().or(known), file)?);
+    }
+    step(version.as_ref().or(known), last)
+}
+
+/// The most edits after a checkpoint. It bounds the files to list and read, and is what an object
+/// store lists in one request.
+pub(super) const MAX_EDITS: u64 = 999;
+
+pub(crate) fn read_file(storage: &dyn Storage, number: u64) -> Result<CommitFile> {
+    let path = numbered(MANIFESTS, number);
+    let read = || match storage.read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Err(Error::corrupt("the file is missing; run `ebbstore repair`"))
+        }
+        bytes => match CommitFile::decode(envelope::MANIFEST, &bytes?)? {
+            file if file.number() == number => Ok(file),
+            file => Err(Error::corrupt(format!("the file holds manifest {}", file.number()))),
+        },
+    };
+    read().map_err(|error| error.in_file(storage.describe(&path)))
+}
+
+/// The number of the newest commit.
+pub(crate) fn newest_number(storage: &dyn Storage) -> Result<Option<u64>> {
+    newest_from(storage, 0)
+}
+
+/// As [`newest_number`], unless that is below `first`.
+pub(super) fn newest_from(storage: &dyn Storage, first: u64) -> Result<Option<u64>> {
+    Ok(list_numbered_from(storage, MANIFESTS, first)?.pop())
+}
+
+/// Fails if another writer has committed past `number`.
+pub(super) fn check_not_superseded(storage: &dyn Storage, number: u64) -> Result<()> {
+    newest_from(storage, number + 1)?.map_or(Ok(()), |_| Err(superseded(storage)))
+}
+
+pub(super) fn superseded(storage: &dyn Storage) -> Error {
+    Error::new(ErrorKind::MustReopen, "another writer has taken over the collection")
+        .in_file(storage.describe(""))
+}
+
+pub(crate) fn stale_manifest(storage: &dyn Storage, version: u64) -> Error {
+    Error::corrupt("the manifest is older than the data beside it; run `ebbstore repair`")
+        .in_file(storage.describe(&numbered(MANIFESTS, version)))
+}
+
+fn no_manifest(storage: &dyn Storage) -> Result<Error> {
+    Ok(match has_collection_files(storage)? {
+        true => Error::corrupt(
+            "there is data but no manifest; run `ebbstore repair`, \
+             or `ebbstore import-milvus` if Milvus wrote it",
+        )
+        .in_file(storage.describe(MANIFESTS)),
+        false => Error::new(ErrorKind::NotFound, "there is no collection here")
+            .in_file(storage.describe("")),
+    })
+}
+
+/// Whether there is anything of a collection, or of Milvus's, besides manifests.
+pub(crate) fn has_collection_files(storage: &dyn Storage) -> Result<bool> {
+    for folder in [RECEIPTS, WAL].iter().chain(&DATA_FOLDERS) {
+        if !storage.list(folder)?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

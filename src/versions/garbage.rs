@@ -1,0 +1,265 @@
+//! Removing the files that nothing needs. It goes by commits, pins and ids, never by file times.
+//!
+//! The writer knows which segments its commits have removed, and so deletes their files without a
+//! listing. Only *orphans*, the files of a failed job or an earlier writer, take a sweep of all.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::files::{check_not_superseded, read_file, stale_manifest};
+use super::pins::{self, pinned_among};
+use super::{Edit, Listing, Version, Versions};
+use crate::error::{ErrorKind, Result};
+use crate::parallel;
+use crate::segment::SegmentInfo;
+use crate::storage::Storage;
+use crate::storage::layout::{MANIFESTS, RECEIPTS, TEMPORARY_PREFIX, WAL, list_numbered, numbered};
+
+/// Files that garbage collection removed.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Freed {
+    /// How many.
+    pub files: u64,
+    /// Their size.
+    pub bytes: u64,
+}
+
+impl Freed {
+    pub(crate) fn add(&mut self, more: Self) {
+        (self.files, self.bytes) = (self.files + more.files, self.bytes + more.bytes);
+    }
+}
+
+/// What commits have left behind.
+pub(super) struct Garbage {
+    /// The segments that this writer has removed, each with the commits in which it was live.
+    obsolete: BTreeMap<i64, (Arc<SegmentInfo>, Range<u64>)>,
+    /// The commit that added each live segment, if this writer made it.
+    added_at: HashMap<i64, u64>,
+    /// The older manifests that have not been found free of pins yet.
+    maybe_pinned: BTreeSet<u64>,
+    /// A pin below this may hold segments that an earlier writer removed.
+    inherited_below: u64,
+    /// Whether the last sweep spared files for such a pin.
+    awaits_inherited_pins: bool,
+    has_old_manifests: bool,
+    has_old_logs: bool,
+}
+
+impl Garbage {
+    pub fn inherit(version: &Version) -> Result<Self> {
+        let maybe_pinned = BTreeSet::from_iter(pins::older_than(version)?);
+        Ok(Self {
+            obsolete: BTreeMap::new(),
+            added_at: HashMap::new(),
+            has_old_manifests: maybe_pinned
+                .first()
+                .is_some_and(|&first| first < version.checkpoint()),
+            maybe_pinned,
+            inherited_below: version.chain.segments_since,
+            awaits_inherited_pins: false,
+            has_old_logs: true,
+        })
+    }
+
+    pub fn note_commit(&mut self, base: &Version, edit: &Edit, next: &Version) {
+        for segment in edit.removed.iter().filter_map(|&id| base.find(id)) {
+            let id = segment.info.id();
+            let live = self.added_at.remove(&id).unwrap_or(0)..next.number();
+            self.obsolete.insert(id, (segment.info.clone(), live));
+        }
+        let added = edit.put.iter().filter(|info| base.find(info.id()).is_none());
+        self.added_at.extend(added.map(|info| (info.id(), next.number())));
+        if !next.shares_pin_with(base) {
+            self.maybe_pinned.insert(base.chain.segments_since);
+        }
+        self.has_old_manifests |= next.checkpoint() != base.checkpoint();
+        self.has_old_logs |= next.catalog.first_log != base.catalog.first_log;
+    }
+
+    /// Removes the log files, manifests and receipts that the newest version has superseded.
+    pub fn trim(&mut self, newest: &Version) -> Result<()> {
+        let storage = &*newest.store.storage;
+        if self.has_old_logs {
+            remove_numbered(storage, WAL, |number| number < newest.catalog.first_log)?;
+            self.has_old_logs = false;
+        }
+        if self.has_old_manifests {
+            self.forget_released_pins(newest)?;
+            let is_old = |number| number < newest.checkpoint();
+            remove_numbered(storage, MANIFESTS, |number| {
+                is_old(number) && !self.maybe_pinned.contains(&number)
+            })?;
+            remove_numbered(storage, RECEIPTS, is_old)?;
+            self.has_old_manifests = false;
+        }
+        Ok(())
+    }
+
+    /// Leaves only pinned manifests in `maybe_pinned`.
+    fn forget_released_pins(&mut self, newest: &Version) -> Result<()> {
+        let doubtful = Vec::from_iter(self.maybe_pinned.iter().copied());
+        self.maybe_pinned = pinned_among(&*newest.store.storage, &doubtful)?.into_iter().collect();
+        let is_removable =
+            |number: &u64| *number < newest.checkpoint() && !self.maybe_pinned.contains(number);
+        self.has_old_manifests |= doubtful.iter().any(is_removable);
+        Ok(())
+    }
+
+    fn inherited_pins(&self) -> impl Iterator<Item = u64> {
+        self.maybe_pinned.range(..self.inherited_below).copied()
+    }
+}
+
+impl Versions {
+    /// Removes the segments that no snapshot and no job still needs. It lists no data files.
+    pub fn remove_obsolete(&self) -> Result<Freed> {
+        let _alone = self.collecting.lock();
+        self.remove_obsolete_segments()
+    }
+
+    /// As [`remove_obsolete`](Self::remove_obsolete), and sweeps for orphans if there may be any, or
+    /// if `always_sweeps`.
+    pub fn collect_garbage(&self, always_sweeps: bool) -> Result<Freed> {
+        let _alone = self.collecting.lock();
+        let may_have_orphans = self.ids.lock().may_have_orphans.clone();
+        let mut freed = self.remove_obsolete_segments()?;
+        let head = self.head.lock();
+        let is_released =
+            head.garbage.awaits_inherited_pins && head.garbage.inherited_pins().next().is_none();
+        drop(head);
+        if may_have_orphans.swap(false, SeqCst) || is_released || always_sweeps {
+            let _span = tracing::info_span!("collect_garbage").entered();
+            freed.add(self.sweep().inspect_err(|_| may_have_orphans.store(true, SeqCst))?);
+        }
+        Ok(freed)
+    }
+
+    /// Keeps garbage collection waiting, for work that commits files which no job holds.
+    pub fn pause_collection(&self) -> impl Drop {
+        self.collecting.lock()
+    }
+
+    /// Frees the memory and the maps that the cache holds for removed segments.
+    pub fn evict_obsolete(&self) {
+        let ids: HashSet<_> = self.head.lock().garbage.obsolete.keys().copied().collect();
+        self.store.retain_segments(|id| !ids.contains(&id));
+    }
+
+    fn remove_obsolete_segments(&self) -> Result<Freed> {
+        let mut unneeded = self.unpinned_segments()?;
+        // After the pins: a job takes over from the snapshot that it was planned on.
+        let mut ids = self.ids.lock();
+        unneeded.retain(|info| !ids.is_read(info.id()));
+        drop(ids);
+        if unneeded.is_empty() {
+            return Ok(Freed::default());
+        }
+        self.evict_obsolete();
+        let files = parallel::try_on_disk(&unneeded, |info| files_of(self.storage(), info))?;
+        let freed = self.remove(Listing(files.concat()))?;
+        let obsolete = &mut self.head.lock().garbage.obsolete;
+        unneeded.iter().for_each(|info| _ = obsolete.remove(&info.id()));
+        Ok(freed)
+    }
+
+    fn unpinned_segments(&self) -> Result<Vec<Arc<SegmentInfo>>> {
+        let mut head = self.head.lock();
+        self.check_usable()?;
+        let (newest, garbage) = (head.version.clone(), &mut head.garbage);
+        garbage.forget_released_pins(&newest)?;
+        if garbage.has_old_manifests || garbage.has_old_logs {
+            check_is_newest(&newest)?;
+            garbage.trim(&newest)?;
+        }
+        let is_pinned =
+            |live: &Range<u64>| garbage.maybe_pinned.range(live.clone()).next().is_some();
+        let unpinned = garbage.obsolete.values().filter(|(_, live)| !is_pinned(live));
+        Ok(unpinned.map(|(info, _)| info.clone()).collect())
+    }
+
+    /// The order of the three looks matters. A listed file's job is either still running at the
+    /// second, or has ended by then, and if it committed, shows in the version at the third.
+    fn sweep(&self) -> Result<Freed> {
+        let storage = self.storage();
+        let mut files = Listing::of_all_data(storage)?;
+        files.spare_ids(self.ids.lock().in_use());
+
+        let mut head = self.head.lock();
+        self.check_usable()?;
+        let (newest, garbage) = (head.version.clone(), &mut head.garbage);
+        check_is_newest(&newest)?;
+        files.check_covered_by(storage, &newest.catalog)?;
+        remove_temporary_files(storage)?;
+        // A crash may have undone the removal of a receipt alone.
+        garbage.has_old_manifests = true;
+        garbage.trim(&newest)?;
+        files.spare_segments(|id| garbage.obsolete.get(&id).map(|(info, _)| info));
+        let last_inherited = garbage.inherited_pins().last();
+        garbage.awaits_inherited_pins = last_inherited.is_some();
+        drop(head);
+
+        files.spare(&newest);
+        if let Some(pinned) = last_inherited {
+            // Which segments it had is not known here, but none has a later id.
+            let next_id = read_file(storage, pinned)?.next_id();
+            files.spare_ids(|id| id < next_id);
+        }
+        self.remove(files)
+    }
+
+    fn remove(&self, files: Listing) -> Result<Freed> {
+        let freed = files.total();
+        let mut paths: Vec<_> = files.0.into_iter().map(|(path, _)| path).collect();
+        // By name, so that removals at the same time do not all wait for one folder's lock.
+        paths.sort_by(|a, b| a.rsplit('/').next().cmp(&b.rsplit('/').next()));
+        let batches: Vec<_> = paths.chunks(self.protocol.removals_at_once()).collect();
+        parallel::try_on_disk(&batches, |batch| self.storage().remove_all(batch))?;
+        Ok(freed)
+    }
+}
+
+/// The path and size of each of a segment's files. If its description is damaged, or went in an
+/// attempt that failed part-way, its folders tell.
+fn files_of(storage: &dyn Storage, info: &SegmentInfo) -> Result<Vec<(String, u64)>> {
+    let (mut files, size) = match info.read_description(storage) {
+        Ok(size) => (info.logs().into_iter().map(|log| (log.path, log.size)).collect(), size),
+        Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Unsupported) => {
+            (Listing::take(storage, &info.address.log_folders())?.0, 0)
+        }
+        Err(error) => return Err(error),
+    };
+    files.push((info.address.description(), size));
+    Ok(files)
+}
+
+/// Fails unless the manifests that a new reader would load are those of this version.
+fn check_is_newest(version: &Version) -> Result<()> {
+    let storage = &*version.store.storage;
+    let chain = Vec::from_iter(version.checkpoint()..=version.number());
+    if list_numbered(storage, MANIFESTS)?.ends_with(&chain) {
+        return Ok(());
+    }
+    check_not_superseded(storage, version.number())?;
+    Err(stale_manifest(storage, version.number()))
+}
+
+fn remove_numbered(
+    storage: &dyn Storage,
+    folder: &str,
+    is_old: impl Fn(u64) -> bool,
+) -> Result<()> {
+    let old = list_numbered(storage, folder)?.into_iter().filter(|&number| is_old(number));
+    storage.remove_all(&old.map(|number| numbered(folder, number)).collect::<Vec<_>>())
+}
+
+/// Removes what a crash in the middle of a commit left. No commit may be under way.
+fn remove_temporary_files(storage: &dyn Storage) -> Result<()> {
+    let prefix = format!("{MANIFESTS}/{TEMPORARY_PREFIX}");
+    let mut paths = storage.list_after(MANIFESTS, MANIFESTS)?;
+    paths.retain(|path| path.starts_with(&prefix));
+    storage.remove_all(&paths)
+}
