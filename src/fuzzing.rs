@@ -43,6 +43,33 @@ pub fn evaluate(filter: &Filter, schema: &Schema, rows: &RecordBatch) -> Result<
 /// The schema of each collection in a backup, given its full meta file alone or its other four.
 pub fn read_backup_meta(files: &[&[u8]]) -> Result<Vec<String>> {
     let names = META_FILES.into_iter().skip(usize::from(files.len() > 1));
-    let collections = backup::parse(&names.zip(files).collect::<BTreeMap<_, _>>())?;
+    let collections = backup::parse(&names.zip(files).collect::<BTreeMap<_, _>>())?.collections;
     Ok(collections.iter().map(|collection| collection.schema.to_string()).collect())
+}
+
+/// The stated size and the content of a MinIO object, all of whose parts are this one file.
+pub fn read_minio_object(meta: &Bytes, part: &[u8]) -> Result<Option<(u64, Vec<u8>)>> {
+    let Some(meta) = ObjectMeta::parse(meta)? else { return Ok(None) };
+    let (block_size, mut content) = (meta.block_size, Vec::new());
+    match &meta.content {
+        Content::Inline(framed) => unframe(framed, meta.size, block_size, &mut content)?,
+        Content::Parts { parts, .. } => {
+            parts.iter().try_for_each(|(_, size)| unframe(part, *size, block_size, &mut content))?
+        }
+    }
+    Ok(Some((meta.size, content)))
+}
+
+/// The schema of each collection in etcd's database.
+pub fn read_etcd(database: &Bytes) -> Result<Vec<String>> {
+    Ok(crate::milvus::etcd::parse(database)?.iter().map(|it| it.schema.to_string()).collect())
+}
+
+/// How a file reads as a snapshot, as its record of a segment, and as a Storage V3 manifest.
+pub fn read_snapshot_files(file: &[u8], format_version: i64) -> [Result<()>; 3] {
+    [
+        SnapshotMeta::parse(file).map(drop),
+        snapshot::record::parse(file, format_version).map(drop),
+        SegmentManifest::parse(file).and_then(|manifest| manifest.require_supported()),
+    ]
 }

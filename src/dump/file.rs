@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::Schema as ArrowSchema;
 
 use super::node::{Node, Record, record};
-use super::{binlog, engine};
+use super::{binlog, engine, milvus};
 use crate::binlog::{Binlog, KeyStats, ParquetFile};
 use crate::envelope::{DESCRIPTION, MANIFEST, RECEIPT};
 use crate::error::{Error, Result};
@@ -20,7 +20,6 @@ use crate::time::Timestamp;
 use crate::wal::frame;
 
 pub(super) const UNKNOWN: &str = "unknown";
-const AVRO_MAGIC: &[u8] = b"Obj\x01";
 
 /// What a file holds, as far as it can be read.
 pub(super) struct Inspection {
@@ -91,9 +90,7 @@ pub(super) fn inspect(storage: &dyn Storage, path: &str, content: Result<Bytes>)
         damage: Vec::new(),
     };
     let size = content.as_ref().ok().map(Bytes::len);
-    let read = files::refuse_minio_folder(storage, path)
-        .and(content)
-        .and_then(|bytes| read(&mut file, &name.replace('\\', "/"), bytes));
+    let read = content.and_then(|bytes| read(&mut file, &name.replace('\\', "/"), bytes));
     file.sound(read);
     let head = record! { kind: file.kind, path: name, bytes: size, rows: file.rows };
     file.facts.splice(..0, head);
@@ -104,7 +101,6 @@ pub(super) fn inspect(storage: &dyn Storage, path: &str, content: Result<Bytes>)
 pub(super) fn should_be_known(path: &str) -> bool {
     let folder = path.rsplit('/').nth(1).unwrap_or_default();
     Place::of(path).is_some_and(|place| place.role != Role::StorageV3)
-        || path.rsplit('/').next() == Some("xl.meta")
         || (log_number(path).is_some() && [MANIFESTS, RECEIPTS, WAL].contains(&folder))
 }
 
@@ -126,10 +122,7 @@ fn read(file: &mut Inspection, path: &str, bytes: Bytes) -> Result<()> {
         _ if matches!(role, Some(Role::Stats { .. })) || looks_like_stats(&bytes) => {
             read_stats(file, &bytes)
         }
-        magic if magic == AVRO_MAGIC => {
-            Err(Error::unsupported("this is Avro; the manifests of Storage V3 are not supported"))
-        }
-        _ => Err(Error::corrupt("this is no file that Milvus or ebbstore writes").at_offset(0)),
+        _ => milvus::read(file, path, &bytes),
     }
 }
 

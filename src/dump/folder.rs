@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::Listing;
 use super::file::{UNKNOWN, fetch_and_inspect, should_be_known};
 use super::node::{Node, Record, record};
 use crate::error::Error;
-use crate::milvus::files::{Place, Role};
+use crate::milvus::files::{Listing, Place, Role};
 use crate::storage::Storage;
 
-pub(super) struct Summary<'a> {
+pub(super) struct FolderSummary<'a> {
     pub facts: Record,
     /// The path and size of each file of a known kind.
     pub data_files: Vec<(&'a str, u64)>,
@@ -31,7 +30,7 @@ struct Entry<'a> {
 
 type Placed<'a> = (Place<'a>, &'a Entry<'a>);
 
-pub(super) fn summarise<'a>(storage: &dyn Storage, files: &'a Listing) -> Summary<'a> {
+pub(super) fn summarise<'a>(storage: &dyn Storage, files: &'a Listing) -> FolderSummary<'a> {
     let entries: Vec<_> =
         files.par_iter().map(|(path, size)| entry(storage, path, *size)).collect();
     let (mut placed, mut others) = (Vec::new(), Vec::new());
@@ -50,7 +49,7 @@ pub(super) fn summarise<'a>(storage: &dyn Storage, files: &'a Listing) -> Summar
         facts
     });
     let known = entries.iter().filter(|entry| entry.kind != UNKNOWN);
-    Summary {
+    FolderSummary {
         facts: record! {
             kind: "folder",
             path: storage.describe(""),

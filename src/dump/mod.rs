@@ -6,6 +6,7 @@ mod binlog;
 mod engine;
 mod file;
 mod folder;
+mod milvus;
 mod node;
 mod print;
 
@@ -17,7 +18,8 @@ use self::file::{Inspection, inspect};
 use self::node::Node;
 use self::print::Printer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::milvus::files::list_all;
+use crate::milvus::inventory::{Inventory, SourceFolder};
+use crate::milvus::{minio, overview};
 use crate::storage::{Location, Storage};
 
 /// A description of one file, or a summary of a folder.
@@ -31,6 +33,7 @@ use crate::storage::{Location, Storage};
 #[must_use]
 pub struct Dump {
     path: PathBuf,
+    etcd: Option<PathBuf>,
     is_json: bool,
     has_rows: bool,
 }
@@ -38,7 +41,13 @@ pub struct Dump {
 impl Dump {
     /// A dump of a path or a URL, as text.
     pub fn new(path: impl AsRef<Path>) -> Self {
-        Self { path: path.as_ref().to_owned(), is_json: false, has_rows: false }
+        Self { path: path.as_ref().to_owned(), etcd: None, is_json: false, has_rows: false }
+    }
+
+    /// Names a folder's collections from this `snap/db` or saved snapshot of etcd, as
+    /// [`Import::etcd`](crate::milvus::Import::etcd) does.
+    pub fn etcd(self, file: impl AsRef<Path>) -> Self {
+        Self { etcd: Some(file.as_ref().to_owned()), ..self }
     }
 
     /// Writes one JSON object instead. Its members only ever grow in number.
@@ -53,7 +62,8 @@ impl Dump {
 
     /// Writes all that can be read, and returns the damage that it met and wrote of.
     ///
-    /// Fails only if there is nothing at the path, or `out` fails.
+    /// Fails only if there is nothing at the path, it is one of several MinIO drives, the
+    /// [`etcd`](Self::etcd) file does not fit it, or `out` fails.
     pub fn write_to(&self, out: impl Write) -> Result<Vec<Error>> {
         let mut out = std::io::BufWriter::new(out);
         let mut printer = Printer::new(&mut out, self.is_json);
@@ -63,26 +73,27 @@ impl Dump {
                 let content = file::content(&*storage, &name, size)?;
                 self.print_file(&mut printer, inspect(&*storage, &name, Ok(content)))?
             }
-            Found::Folder(storage, files) => self.print_folder(&mut printer, &*storage, &files)?,
+            Found::Object(storage, name) => {
+                let content = minio::read_object(&*storage, &name);
+                self.print_file(&mut printer, inspect(&*storage, &name, content))?
+            }
+            Found::Folder(folder) => self.print_folder(&mut printer, &folder)?,
         };
         printer.finish()?;
         Ok(damage)
     }
 
     fn locate(&self) -> Result<Found> {
+        if let Some(object) = milvus::minio_object(&self.path) {
+            return in_parent(&object).map(|(storage, name)| Found::Object(storage, name));
+        }
         if !self.path.is_file() {
-            let storage = Location::from(&self.path).into_storage()?;
-            let files = list_all(&*storage)?;
-            if !files.is_empty() || self.path.is_dir() {
-                return Ok(Found::Folder(storage, files));
+            let folder = SourceFolder::open(Location::from(&self.path).into_storage()?)?;
+            if !folder.listing.is_empty() || self.path.is_dir() {
+                return Ok(Found::Folder(folder));
             }
         }
-        let name = self.path.file_name().and_then(|name| name.to_str());
-        let (Some(parent), Some(name)) = (self.path.parent(), name) else {
-            let message = "there is no such folder, or no file with a name in UTF-8";
-            return Err(Error::new(ErrorKind::NotFound, message).in_file(self.path.display()));
-        };
-        Ok(Found::File(Location::from(parent).into_storage()?, name.to_owned()))
+        in_parent(&self.path).map(|(storage, name)| Found::File(storage, name))
     }
 
     /// The values are decoded even if they are not wanted: nothing else finds damage in a file
@@ -100,15 +111,31 @@ impl Dump {
         Ok(damage)
     }
 
-    fn print_folder(
-        &self,
-        printer: &mut Printer<'_>,
-        storage: &dyn Storage,
-        files: &Listing,
-    ) -> Result<Vec<Error>> {
-        let summary = folder::summarise(storage, files);
+    fn print_folder(&self, printer: &mut Printer<'_>, folder: &SourceFolder) -> Result<Vec<Error>> {
+        let storage = &*folder.storage;
+        let mut summary = folder::summarise(storage, &folder.listing);
         let mut damage = summary.damage;
-        printer.open(summary.facts)?;
+        let mut notes = Vec::new();
+        let is_installation = folder.is_installation() || self.etcd.is_some();
+        let collections = match Inventory::take(folder, self.etcd.as_deref(), &mut notes) {
+            Ok(inventory) => (is_installation || self.is_json).then(|| overview::of(&inventory)),
+            Err(error) if self.etcd.is_some() => return Err(error.in_file(storage.describe(""))),
+            // Any folder can be dumped, also one that is no source for an import.
+            Err(_) => None,
+        };
+        let installed = collections.as_ref().filter(|_| is_installation);
+        // Milvus collects a dropped collection's files one by one, so their loss is no damage.
+        let live = installed.into_iter().flatten().filter(|one| one.state != overview::DROPPED);
+        let faults = live.filter_map(|one| one.fault.clone());
+        damage.extend(faults.map(|fault| fault.in_file(storage.describe(""))));
+        if self.is_json {
+            let described = collections.iter().flatten().map(milvus::describe);
+            summary.facts.push(("overview", Node::list(described)));
+        }
+        match installed.filter(|_| !self.is_json) {
+            Some(collections) => printer.open_with_text(&milvus::table(collections, &notes))?,
+            None => printer.open(summary.facts)?,
+        }
         if self.has_rows {
             printer.open_list("dumps")?;
             for (path, size) in summary.data_files {
@@ -124,11 +151,20 @@ impl Dump {
     }
 }
 
-type Listing = std::collections::BTreeMap<String, u64>;
-
 enum Found {
     File(Arc<dyn Storage>, String),
-    Folder(Arc<dyn Storage>, Listing),
+    /// One that MinIO keeps as a folder.
+    Object(Arc<dyn Storage>, String),
+    Folder(SourceFolder),
+}
+
+fn in_parent(path: &Path) -> Result<(Arc<dyn Storage>, String)> {
+    let name = path.file_name().and_then(|name| name.to_str());
+    let (Some(parent), Some(name)) = (path.parent(), name) else {
+        let message = "there is no such folder, or no file with a name in UTF-8";
+        return Err(Error::new(ErrorKind::NotFound, message).in_file(path.display()));
+    };
+    Ok((Location::from(parent).into_storage()?, name.to_owned()))
 }
 
 /// One fault can fail several reads.

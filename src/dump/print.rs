@@ -40,6 +40,12 @@ impl<'a> Printer<'a> {
         self.put(&text)
     }
 
+    /// As text, starts with these lines in place of any facts.
+    pub fn open_with_text(&mut self, text: &str) -> Result<()> {
+        self.follows = true;
+        self.put(text)
+    }
+
     /// Ends the object that was opened last. As text, errors are left to the caller.
     pub fn close(&mut self, errors: Node) -> Result<()> {
         let mut text = String::new();

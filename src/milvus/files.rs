@@ -1,15 +1,25 @@
 //! What a listing of Milvus's folders tells. Only listed paths are ever read.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::Range;
 
+use super::storage_v3::DATA_FOLDER;
 use crate::error::{Error, Result};
 use crate::schema::FieldId;
 use crate::storage::layout::{DELTA_LOGS, INSERT_LOGS, STATS_LOGS};
 use crate::storage::{Bytes, Storage};
 
 const LOG_FOLDERS: [&str; 3] = [INSERT_LOGS, DELTA_LOGS, STATS_LOGS];
+/// The folders that Milvus's docker-compose file mounts.
+const VOLUMES: [&str; 3] = ["etcd", "milvus", "minio"];
 /// Files from this size on are mapped where the storage can, so that they take no heap.
 const LARGE_FILE_BYTES: u64 = 8 << 20;
+pub(super) const LEAVE_OUT: &str =
+    "to go without it, give a schema file whose \"segments\" lists the others";
+
+/// The size of each file, by path.
+pub(crate) type Listing = BTreeMap<String, u64>;
 
 /// What its path says of a file.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,39 +85,52 @@ pub(super) fn split_at_log_folder(path: &str) -> Option<(&str, &'static str, &st
 }
 
 /// Every file under the source, by path.
-pub(crate) fn list_all(storage: &dyn Storage) -> Result<BTreeMap<String, u64>> {
+pub(crate) fn list_all(storage: &dyn Storage) -> Result<Listing> {
     let mut files: BTreeMap<_, _> = storage.list("")?.into_iter().collect();
     // A listing does not follow links to folders. Deletes must not go missing behind one.
+    VOLUMES.into_iter().try_for_each(|folder| follow_link(storage, folder, &mut files))?;
     let root = files.keys().find_map(|path| Place::of(path)).map_or("", |place| place.root);
     for folder in LOG_FOLDERS.map(|name| format!("{root}{name}")) {
-        let prefix = format!("{folder}/");
-        if !files.contains_key(&folder) && !files.keys().any(|path| path.starts_with(&prefix)) {
-            files.extend(storage.list(&folder)?);
-        }
+        follow_link(storage, &folder, &mut files)?;
     }
     Ok(files)
 }
 
-/// MinIO keeps each object as a folder with this file in it.
-pub(crate) fn refuse_minio_folder(storage: &dyn Storage, path: &str) -> Result<()> {
-    if path.rsplit('/').next() != Some("xl.meta") {
-        return Ok(());
+fn follow_link(storage: &dyn Storage, folder: &str, files: &mut Listing) -> Result<()> {
+    if !files.contains_key(folder) && !has_folder(files, &format!("{folder}/")) {
+        files.extend(storage.list(folder)?);
     }
-    Err(Error::unsupported(
-        "xl.meta is MinIO's own disk format, not the object that Milvus wrote; start MinIO on this \
-         volume, and read the bucket by its s3:// URL or copy it out with `mc mirror`",
-    )
-    .in_file(storage.describe(path)))
+    Ok(())
 }
 
-#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+/// `folder` ends in a slash.
+pub(super) fn has_folder(files: &Listing, folder: &str) -> bool {
+    files.range(folder.to_owned()..).next().is_some_and(|(path, _)| path.starts_with(folder))
+}
+
+#[derive(Clone, Debug, Default)]
 pub(crate) struct LogFile {
     pub id: i64,
     pub path: String,
     pub size: u64,
+    /// Whether a backup or etcd lists it, and with how many rows or deletes.
+    pub is_listed: bool,
+    pub listed_rows: Option<u64>,
+    /// In Storage V3, which of its rows belong to the segment.
+    pub span: Option<Range<usize>>,
 }
 
 impl LogFile {
+    /// Fails if the file is listed with another number of rows or deletes than it has.
+    pub fn require_listed_rows(&self, rows: usize) -> Result<()> {
+        match self.listed_rows.filter(|listed| *listed != rows as u64) {
+            Some(listed) => Err(Error::corrupt(format!(
+                "the file has {rows} entries, but {listed} are listed; {LEAVE_OUT}"
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// Runs `decode` on the content, and names the file in any error.
     pub fn decode<T>(
         &self,
@@ -125,33 +148,50 @@ pub(crate) fn fetch(storage: &dyn Storage, path: &str, size: u64) -> Result<Byte
     mapped.map_or_else(|| storage.read(path), Ok)
 }
 
-/// The files of one segment, each list in order of log id.
-#[derive(Debug, Default)]
+/// The files of one segment, each list in order of log id, and what is listed of it.
+#[derive(Clone, Debug, Default)]
 pub(super) struct SegmentFiles {
     pub id: i64,
     pub partition: i64,
-    /// By field, or in Storage V2 by column group.
+    /// By field, or in Storage V2 and V3 by column group.
     pub inserts: BTreeMap<FieldId, Vec<LogFile>>,
     pub deltas: Vec<LogFile>,
     /// The field that its stats logs describe.
     pub key: Option<FieldId>,
-    /// One of its files, if it is in Storage V3.
-    pub storage_v3: Option<String>,
+    /// In Storage V3, all that its folder holds, by the path within it. Its manifest says which of
+    /// these are the inserts and deltas, and which fields to read from each group.
+    pub storage_v3: BTreeMap<String, LogFile>,
+    pub group_fields: BTreeMap<i64, Vec<FieldId>>,
+    pub listed_rows: Option<u64>,
+    /// Milvus may have been writing to it, so what is listed is only a floor.
+    pub is_open: bool,
+    /// No row counts as older than this.
+    pub commit_timestamp: u64,
 }
 
 impl SegmentFiles {
     pub fn add(&mut self, place: Place<'_>, path: &str, size: u64) {
         (self.id, self.partition) = (place.segment, place.partition);
+        let file = |id| LogFile { id, path: path.into(), size, ..LogFile::default() };
         let insert = |list: &mut Vec<LogFile>, id| {
-            let file = LogFile { id, path: path.into(), size };
-            list.insert(list.partition_point(|other| *other < file), file);
+            list.insert(list.partition_point(|other| other.id <= id), file(id));
         };
         match place.role {
             Role::Insert { folder, log } => insert(self.inserts.entry(folder).or_default(), log),
             Role::Delta { log } => insert(&mut self.deltas, log),
             Role::Stats { key } => self.key = self.key.or(Some(key)),
-            Role::StorageV3 => self.storage_v3 = Some(path.into()),
+            Role::StorageV3 => {
+                let ids = split_at_log_folder(path).map_or(path, |(.., rest)| rest);
+                let within = ids.trim_start_matches(|c: char| c != '_');
+                let id = path.rsplit('/').next().and_then(|name| name.parse().ok());
+                self.storage_v3.insert(within.into(), file(id.unwrap_or(0)));
+            }
         }
+    }
+
+    /// An error that says how to go on without this segment.
+    pub fn fault(&self, cause: impl Display) -> Error {
+        Error::corrupt(format!("segment {} {cause}; {LEAVE_OUT}", self.id))
     }
 
     pub fn logs(&self) -> impl Iterator<Item = &LogFile> {
@@ -164,7 +204,8 @@ impl SegmentFiles {
 
     /// Whether it has, or once had, rows: it is not an L0 segment.
     pub fn has_rows(&self) -> bool {
-        !self.inserts.is_empty() || self.key.is_some() || self.storage_v3.is_some()
+        let has_v3_data = self.storage_v3.keys().any(|path| path.starts_with(DATA_FOLDER));
+        !self.inserts.is_empty() || self.key.is_some() || has_v3_data
     }
 }
 

@@ -3,13 +3,19 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::buffer::ScalarBuffer;
+
+use super::choice::{choose, combine};
 use super::description::Description;
 use super::files::SegmentFiles;
 use super::infer::Survey;
+use super::inventory::{Inventory, SourceFolder};
 use super::rows::SegmentReader;
-use super::source::Source;
+use super::source::{Partitions, SourceCollection};
 use super::target::{NewFolders, discard_unfinished_import, require_apart};
 use crate::binlog::Deletes;
 use crate::collection::writer::Load;
@@ -17,13 +23,15 @@ use crate::collection::{Collection, Options};
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Schema;
 use crate::segment::ALL_PARTITIONS;
+use crate::storage::layout::{MANIFESTS, list_numbered};
 use crate::storage::{Location, Storage};
 use crate::time::{TimeRange, Timestamp};
 use crate::versions::Catalog;
 
 type Callback = dyn Fn(Progress) -> ControlFlow<()> + Send + Sync;
 
-/// An import from a Milvus storage root or a milvus-backup folder, which is only ever read.
+/// An import from a Milvus installation's `volumes` folder, a storage root or a milvus-backup
+/// folder, which is only ever read.
 ///
 /// Rows keep their timestamps and deletes, so [`as_of`](crate::Snapshot::as_of) reads any past
 /// state until the first compaction. RowIDs and the ids of partitions and segments are renumbered.
@@ -34,6 +42,7 @@ pub struct Import {
     source: Location,
     schema_json: Option<String>,
     collection: Option<String>,
+    etcd: Option<PathBuf>,
     options: Options,
     on_progress: Option<Arc<Callback>>,
 }
@@ -54,6 +63,8 @@ pub struct Progress {
 pub struct Imported {
     /// Milvus's id of the collection.
     pub collection_id: i64,
+    /// Its name, which is empty if nothing told it.
+    pub collection_name: String,
     /// The segments read, L0 included.
     pub segments_read: u64,
     /// Milvus's ids of the segments that were not listed as live, and so not read.
@@ -80,6 +91,7 @@ impl Import {
             source: source.into(),
             schema_json: None,
             collection: None,
+            etcd: None,
             options: Options::default(),
             on_progress: None,
         }
@@ -89,14 +101,21 @@ impl Import {
     /// of ids) or `partitions` (ids by name), only those are imported.
     ///
     /// Otherwise the schema comes from a `collection.json` in the source, from the backup's meta
-    /// files, or from what the binlogs tell.
+    /// files, from etcd, or from what the binlogs tell.
     pub fn schema_json(self, text: impl Into<String>) -> Self {
         Self { schema_json: Some(text.into()), ..self }
     }
 
     /// Which collection, where the source has several: an id, a name or `database.name`.
+    /// A dropped one is imported only if it is chosen so.
     pub fn collection(self, name_or_id: impl Into<String>) -> Self {
         Self { collection: Some(name_or_id.into()), ..self }
+    }
+
+    /// etcd's `snap/db` or a saved snapshot of it, on local disk, to take names, fields and live
+    /// segments from. Otherwise a `member/snap/db` within the source is used.
+    pub fn etcd(self, file: impl AsRef<Path>) -> Self {
+        Self { etcd: Some(file.as_ref().to_owned()), ..self }
     }
 
     /// The clock, memory budget and segment size to write with.
@@ -123,19 +142,46 @@ impl Import {
         let given = self.schema_json.as_ref().map(|text| Description::parse(text.as_bytes()));
         let given = given.transpose().map_err(|error| error.context("the schema file"))?;
         let mut notes = Vec::new();
-        let source = Source::find(&*storage, given, self.collection.as_deref(), &mut notes)?;
-        let schema = Survey::take(&*storage, &source)?.schema(&mut notes)?;
-        let (catalog, partitions) = catalog_of(&schema, source.partitions(&mut notes));
-        let job = Job { import: self, storage: &*storage, source: &source, schema, partitions };
+        let name = storage.describe("");
+        let folder = SourceFolder::open(storage).map_err(|error| error.in_file(&name))?;
+        let source = self.find(&folder, given, &mut notes).map_err(|error| error.in_file(&name))?;
+        let storage = &*folder.storage;
+        let schema = Survey::take(storage, &source)?.schema(&mut notes)?;
+        let (catalog, partitions) = catalog_of(&schema, source.partitions(&schema, &mut notes));
+        let transfer = Transfer { import: self, storage, source: &source, schema, partitions };
 
         let new_folders = NewFolders::of(&*target);
         discard_unfinished_import(&*target)?;
-        job.write(&target, catalog, notes).inspect_err(|_| {
+        transfer.write(&target, catalog, notes).inspect_err(|_| {
             match discard_unfinished_import(&*target) {
                 Ok(()) => new_folders.remove_if_empty(),
                 Err(error) => tracing::warn!(%error, "a failed import was not removed"),
             }
         })
+    }
+
+    fn find(
+        &self,
+        folder: &SourceFolder,
+        given: Option<Description>,
+        notes: &mut Vec<String>,
+    ) -> Result<SourceCollection> {
+        let inventory = Inventory::take(folder, self.etcd.as_deref(), notes)?;
+        let given =
+            given.map_or_else(|| inventory.read_collection_file(notes), |given| Ok(Some(given)))?;
+        let id = choose(&inventory, given.as_ref(), self.collection.as_deref())?;
+        let description = combine(&inventory, id, given, notes);
+        let source = SourceCollection::select(&inventory, id, description, notes)?;
+        if !list_numbered(&*folder.storage, MANIFESTS)?.is_empty() {
+            notes.push("the source is an ebbstore collection; only its binlogs are read".into());
+        } else if !inventory.is_backup() && (folder.is_installation() || self.etcd.is_some()) {
+            notes.push(
+                "rows and deletes that Milvus had not yet flushed are only in its message queue, \
+                 and are not read"
+                    .into(),
+            );
+        }
+        Ok(source)
     }
 }
 
@@ -146,24 +192,27 @@ impl fmt::Debug for Import {
 }
 
 /// The catalog to start from, and its partition ids by Milvus's.
-fn catalog_of(schema: &Schema, names: BTreeMap<i64, String>) -> (Catalog, BTreeMap<i64, i64>) {
+fn catalog_of(schema: &Schema, names: Partitions) -> (Catalog, BTreeMap<i64, i64>) {
     let mut catalog = Catalog { is_importing: true, ..Catalog::new(schema.clone()) };
     let mut ids = BTreeMap::from([(ALL_PARTITIONS, ALL_PARTITIONS)]);
-    for (theirs, name) in names {
+    for (theirs, name) in names.by_id {
         ids.insert(theirs, catalog.ensure_partition(&name));
+    }
+    for name in names.others {
+        catalog.ensure_partition(&name);
     }
     (catalog, ids)
 }
 
-struct Job<'a> {
+struct Transfer<'a> {
     import: &'a Import,
     storage: &'a dyn Storage,
-    source: &'a Source,
+    source: &'a SourceCollection,
     schema: Schema,
     partitions: BTreeMap<i64, i64>,
 }
 
-impl Job<'_> {
+impl Transfer<'_> {
     fn write(
         &self,
         target: &Arc<dyn Storage>,
@@ -187,8 +236,7 @@ impl Job<'_> {
         for segment in segments {
             // Only deletes can be in a partition without rows, and there they hit nothing.
             if let Some(&partition) = self.partitions.get(&segment.partition) {
-                SegmentReader::new(self.storage, &self.schema, segment).read(|rows, times| {
-                    rows_read += rows.num_rows() as u64;
+                rows_read += self.read_rows(segment, &mut notes, |rows, times| {
                     newest = newest.max(TimeRange::of(&times).last);
                     load.add(partition, &rows, times)?;
                     self.report(progress)
@@ -211,6 +259,7 @@ impl Job<'_> {
         }
         Ok(Imported {
             collection_id: self.source.id,
+            collection_name: self.schema.name().to_owned(),
             segments_read: segments.len() as u64,
             segments_left_out: self.source.left_out.clone(),
             rows_read,
@@ -220,6 +269,23 @@ impl Job<'_> {
             rows_left: tally.stored - tally.dead,
             notes,
         })
+    }
+
+    /// Returns the number of rows.
+    fn read_rows(
+        &self,
+        segment: &SegmentFiles,
+        notes: &mut Vec<String>,
+        take: impl FnMut(RecordBatch, ScalarBuffer<u64>) -> Result<()>,
+    ) -> Result<u64> {
+        let rows = SegmentReader::new(self.storage, &self.schema, segment).read(take)?;
+        if let Some(listed) = segment.listed_rows.filter(|listed| *listed != rows) {
+            notes.push(format!(
+                "segment {} is listed with {listed} rows, but its files hold {rows}",
+                segment.id
+            ));
+        }
+        Ok(rows)
     }
 
     /// The deletes go to the whole partition, since a replaced segment's rows may be stored with
@@ -245,7 +311,10 @@ impl Job<'_> {
         };
         let mut newest = Timestamp::default();
         for file in &segment.deltas {
-            let deletes = file.decode(self.storage, read)?;
+            let deletes = file.decode(self.storage, |bytes| {
+                let deletes = read(bytes)?;
+                file.require_listed_rows(deletes.len()).map(|()| deletes)
+            })?;
             if !deletes.is_empty() {
                 newest = newest.max(TimeRange::of(deletes.timestamps()).last);
                 load.delete(partition, deletes.keys().clone(), deletes.timestamps().clone())?;

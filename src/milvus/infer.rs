@@ -2,19 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::description::Description;
 use super::files::{LogFile, SegmentFiles};
+use super::list;
 use super::packed::{Guess, PackedFile};
 use super::rows::is_packed;
-use super::source::{Source, list};
+use super::source::SourceCollection;
 use crate::binlog::{Binlog, Deletes};
 use crate::error::{Error, ErrorKind, Result};
-use crate::schema::{DataType, FIRST_USER_FIELD, Field, FieldId, Schema, SchemaBuilder};
+use crate::schema::{
+    DataType, FIRST_USER_FIELD, Field, FieldId, NAMESPACE_FIELD_NAME, Schema, SchemaBuilder,
+};
 use crate::storage::Storage;
 
 /// The fields that a collection's files hold.
 pub(super) struct Survey<'a> {
     storage: &'a dyn Storage,
-    source: &'a Source,
+    source: &'a SourceCollection,
     fields: BTreeMap<FieldId, Seen<'a>>,
     /// How many batches of rows there are. A field with fewer files was added part-way.
     batches: usize,
@@ -31,11 +35,15 @@ struct Seen<'a> {
 }
 
 impl<'a> Survey<'a> {
-    pub fn take(storage: &'a dyn Storage, source: &'a Source) -> Result<Self> {
+    pub fn take(storage: &'a dyn Storage, source: &'a SourceCollection) -> Result<Self> {
         let mut survey = Self { storage, source, fields: BTreeMap::new(), batches: 0 };
         source.segments.iter().try_for_each(|segment| survey.add(segment))?;
         survey.fields.retain(|id, _| *id >= FIRST_USER_FIELD);
         Ok(survey)
+    }
+
+    pub fn field_count(&self) -> usize {
+        self.fields.len()
     }
 
     fn add(&mut self, segment: &'a SegmentFiles) -> Result<()> {
@@ -49,15 +57,22 @@ impl<'a> Survey<'a> {
                 seen.batches += files.len();
                 continue;
             };
-            let mut ids = vec![*folder];
+            let (mut ids, named) = (vec![*folder], segment.group_fields.get(folder));
             // A group that bears a field's id is large, and holds that field.
             if self.fields.get(folder).is_none_or(|seen| seen.name.is_none())
                 || *folder < FIRST_USER_FIELD
+                || named.is_some()
             {
                 ids.clear();
                 for (id, _, column) in last.decode(self.storage, PackedFile::open)?.fields() {
+                    if named.is_some_and(|named| !named.contains(&id)) {
+                        continue;
+                    }
                     let seen = self.fields.entry(id).or_default();
-                    seen.name = Some(column.name.clone());
+                    // Storage V3 calls a column by its id.
+                    if named.is_none() {
+                        seen.name = Some(column.name.clone());
+                    }
                     seen.is_optional |= column.optional;
                     ids.push(id);
                 }
@@ -72,15 +87,21 @@ impl<'a> Survey<'a> {
     }
 
     pub fn schema(&self, notes: &mut Vec<String>) -> Result<Schema> {
-        let Some(description) = &self.source.description else { return self.infer(notes) };
+        let description = self.source.description.as_ref().filter(|known| !known.schema.is_null());
+        let Some(description) = description else { return self.infer(notes) };
         let given = SchemaBuilder::from_json_value(&description.schema).map_err(advise);
         given
-            .and_then(|given| self.adapt(given, notes))
+            .and_then(|given| self.adapt(given, description, notes))
             .map_err(|error| error.context("the schema"))
     }
 
     /// Fits a given schema to the files, and to what this engine can do.
-    fn adapt(&self, mut given: SchemaBuilder, notes: &mut Vec<String>) -> Result<Schema> {
+    fn adapt(
+        &self,
+        mut given: SchemaBuilder,
+        description: &Description,
+        notes: &mut Vec<String>,
+    ) -> Result<Schema> {
         let has_text_key = |field: &Field| {
             given.keys.contains(&field.name) && field.data_type == DataType::VarChar
         };
@@ -102,6 +123,9 @@ impl<'a> Survey<'a> {
             }
             schema = given.build_stored()?;
         }
+        if let Some(field) = self.hidden_namespace(&schema, description) {
+            schema = schema.to_builder().field(field).build_stored()?;
+        }
         if let Some(key) = self.stated_key().filter(|key| *key != schema.key().id()) {
             let (name, id) = (schema.key().name(), schema.key().id());
             return Err(Error::invalid(format!(
@@ -122,6 +146,24 @@ impl<'a> Survey<'a> {
             notes.push(format!("left out the fields that the schema lacks: {}", list(extra)));
         }
         Ok(schema)
+    }
+
+    /// `$namespace_id`, which Milvus leaves out when it describes a collection, as it does `$meta`.
+    fn hidden_namespace(&self, schema: &Schema, description: &Description) -> Option<Field> {
+        let is_enabled = *description.setting("enable_namespace") == true
+            || schema.properties().any(|property| property == ("namespace.enabled", "true"));
+        let is_it = |(id, seen): &(&FieldId, &Seen<'_>)| {
+            schema.field_by_id(**id).is_none()
+                && seen.name.as_ref().map_or(is_enabled, |name| name == NAMESPACE_FIELD_NAME)
+        };
+        let free = self.fields.iter().filter(is_it).filter_map(|(id, _)| self.field(*id).ok());
+        let found =
+            free.map(|(field, _)| field).find(|field| field.data_type == DataType::VarChar)?;
+        let field = Field::new(NAMESPACE_FIELD_NAME, DataType::VarChar).with_id(found.id);
+        schema
+            .field(NAMESPACE_FIELD_NAME)
+            .is_none()
+            .then_some(Field { is_partition_key: true, ..field })
     }
 
     fn infer(&self, notes: &mut Vec<String>) -> Result<Schema> {
@@ -146,15 +188,16 @@ impl<'a> Survey<'a> {
         }
         let key = self.key_among(&fields, notes)?;
         notes.push(
-            "binlogs do not hold defaults, TTL rules, shards or, before Storage V2, field names \
-             and which JSON field is the dynamic one; a schema file supplies them"
+            "binlogs do not hold defaults, TTL rules, shards or, outside Storage V2, field names \
+             and which JSON field is the dynamic one; etcd or a schema file supplies them"
                 .into(),
         );
         let add = |builder: SchemaBuilder, field: Field| match field.id == key {
             true => builder.key(Field { nullable: false, ..field }),
             false => builder.field(field),
         };
-        let schema = fields.into_iter().fold(Schema::builder(), add).build();
+        let name = self.source.description.as_ref().map_or("", |known| &known.name);
+        let schema = fields.into_iter().fold(Schema::builder().name(name), add).build();
         schema.map_err(|error| {
             error.with_advice("give a schema file").in_file(self.storage.describe(""))
         })
@@ -205,7 +248,8 @@ impl<'a> Survey<'a> {
             (if is_json { DataType::Json } else { array }, Some("it has no value to tell by"))
         });
         let name = seen.name.clone().unwrap_or_else(|| format!("field_{id}"));
-        Ok((Field { nullable, ..Field::new(name, data_type).with_id(id) }, doubt))
+        let is_partition_key = name == NAMESPACE_FIELD_NAME && !nullable;
+        Ok((Field { nullable, is_partition_key, ..Field::new(name, data_type).with_id(id) }, doubt))
     }
 
     fn batches_of(&self, id: FieldId) -> usize {
@@ -249,9 +293,11 @@ fn packed_doubt(data_type: &DataType) -> Option<&'static str> {
     match data_type {
         DataType::Int64 => Some("or TIMESTAMPTZ"),
         DataType::VarChar => Some("or TEXT"),
-        DataType::Array(_) | DataType::Json | DataType::Geometry | DataType::SparseFloatVector => {
-            Some("by the look of its values")
-        }
+        DataType::Text
+        | DataType::Array(_)
+        | DataType::Json
+        | DataType::Geometry
+        | DataType::SparseFloatVector => Some("by the look of its values"),
         _ if data_type.is_vector() => Some("or any other vector of as many bytes"),
         _ => None,
     }

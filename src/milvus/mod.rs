@@ -1,7 +1,8 @@
 //! Moving a collection out of Milvus's files, and back, with no server running.
 //!
-//! [`Import`] reads a storage root or a milvus-backup folder, history included. [`export`] writes
-//! the live rows as Milvus's backup import takes them. `docs/milvus.md` has the steps around both.
+//! [`Import`] reads an installation's `volumes` folder, a storage root or a milvus-backup folder,
+//! history included. [`export`] writes the live rows as Milvus's backup import takes them.
+//! `docs/milvus.md` has the steps around both.
 //!
 //! ```
 //! use ebbstore::Collection;
@@ -16,17 +17,39 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub(crate) mod avro;
 pub(crate) mod backup;
+mod choice;
+mod column_group;
 mod description;
+pub(crate) mod etcd;
 mod export;
 pub(crate) mod files;
 mod import;
 mod infer;
+pub(crate) mod inventory;
+mod limits;
+mod listed;
+pub(crate) mod minio;
+pub(crate) mod overview;
 pub(crate) mod packed;
 mod partition_key;
 mod rows;
+pub(crate) mod snapshot;
 mod source;
+pub(crate) mod storage_v3;
 mod target;
 
 pub use export::{Exported, export};
 pub use import::{Import, Imported, Progress};
+
+/// The first few items, for a message.
+fn list(items: impl IntoIterator<Item: std::fmt::Display>) -> String {
+    const SHOWN: usize = 20;
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}

@@ -1,13 +1,20 @@
-//! Storage V2: bare Parquet files, each with a group of columns.
+//! Storage V2 and V3: bare Parquet files, each with a group of columns.
 
-use arrow::array::ArrayRef;
+use std::sync::Arc;
 
+use arrow::array::{ArrayRef, AsArray, StringArray};
+
+use super::storage_v3::vortex;
 use crate::binlog::{
     Budget, Bytes, ColumnInfo, ParquetFile, Physical, StoredColumn, Values, array_element_type,
     to_natural,
 };
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field, FieldId};
+
+/// In Storage V3, the first byte of a TEXT cell says where its text is.
+const TEXT_FOLLOWS: u8 = 0;
+const TEXT_IS_IN_VORTEX: u8 = 1;
 
 /// One file of a column group.
 pub(crate) struct PackedFile {
@@ -43,10 +50,14 @@ impl PackedFile {
         columns: impl Iterator<Item = (usize, &'f Field)>,
     ) -> Result<Vec<(&'f Field, ArrayRef)>> {
         let mut budget = Budget::for_file(self.size);
-        let read = |(position, field)| {
+        let read = |(position, field): (usize, &'f Field)| {
             let stored =
                 self.parquet.read_row_groups(position, row_group..row_group + 1, &mut budget)?;
-            Ok((field, to_natural(stored, field, &mut budget)?))
+            let is_text = self.parquet.columns().get(position).is_some_and(|c| c.is_text);
+            match *field.data_type() == DataType::Text && !is_text {
+                true => Ok((field, untag_text(stored, field, &mut budget)?)),
+                false => Ok((field, to_natural(stored, field, &mut budget)?)),
+            }
         };
         columns.map(read).collect()
     }
@@ -87,6 +98,25 @@ impl PackedFile {
     }
 }
 
+fn untag_text(stored: StoredColumn, field: &Field, budget: &mut Budget) -> Result<ArrayRef> {
+    // A Geometry is plain bytes.
+    let cells =
+        to_natural(stored, &Field { data_type: DataType::Geometry, ..field.clone() }, budget)?;
+    let texts = cells.as_binary::<i32>().iter().map(|cell| cell.map(untag).transpose());
+    let texts = texts.collect::<Result<StringArray>>();
+    Ok(Arc::new(texts.map_err(|error| error.context(format_args!("field {:?}", field.name())))?))
+}
+
+fn untag(cell: &[u8]) -> Result<&str> {
+    match cell {
+        [TEXT_FOLLOWS, text @ ..] => {
+            str::from_utf8(text).map_err(|_| Error::corrupt("a value is not UTF-8"))
+        }
+        [TEXT_IS_IN_VORTEX, ..] => Err(vortex("a large TEXT value")),
+        _ => Err(Error::corrupt("a TEXT value has an unknown tag")),
+    }
+}
+
 /// Vectors of all types look alike, and those of floats are by far the most common.
 fn vector_of(width: usize) -> DataType {
     let width = u32::try_from(width).unwrap_or(u32::MAX);
@@ -107,6 +137,11 @@ fn guess_cells(stored: &StoredColumn, is_nullable: bool, budget: &Budget) -> Gue
     let is_json = |cell| serde_json::from_slice::<serde::de::IgnoredAny>(cell).is_ok();
     // Little-endian WKB has an odd length, which no float vector has.
     let is_geometry = |cell: &[u8]| matches!(cell, [1, 1..=7, 0, 0, 0, ..]) && cell.len() % 2 == 1;
+    // A sparse vector may start with a zero too, but has more.
+    let is_tagged_text = |cell| untag(cell).is_ok_and(|text| !text.contains('\0'));
+    if filled().all(is_tagged_text) {
+        return Guess::Type(DataType::Text);
+    }
     let candidates = [
         filled().all(is_json).then_some(DataType::Json),
         filled().all(is_geometry).then_some(DataType::Geometry),

@@ -25,6 +25,10 @@ fn logs(root: &Path, kind: &str) -> Vec<PathBuf> {
     if root.is_file() {
         return Vec::from_iter(root.iter().any(|part| part == kind).then(|| root.to_owned()));
     }
+    // There each log is wrapped in MinIO's own files.
+    if root.ends_with("volumes") {
+        return Vec::new();
+    }
     fs::read_dir(root).unwrap().flat_map(|entry| logs(&entry.unwrap().path(), kind)).collect()
 }
 

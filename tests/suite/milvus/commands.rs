@@ -59,3 +59,23 @@ fn dump_fails_on_damage_after_printing_and_ends_quietly_on_a_closed_pipe() {
     let output = child.wait_with_output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
 }
+
+#[test]
+fn an_installation_is_listed_and_rescued_by_name() {
+    let (shell, source) = (Shell::new(), test_data(INSTALLATION).display().to_string());
+    let listed = shell.ok(&format!("dump '{source}'"));
+    let table = listed.split("\n\n").next().unwrap();
+    shell.run(&format!("import-milvus '{source}' db")).exits(1).says(table);
+    (shell.run(&format!("import-milvus '{source}' db --collection shop.books")).exits(0))
+        .says("of collection \"books\"")
+        .says("message queue");
+    assert_eq!(shell.ok("query db --count"), "13\n");
+
+    let apart = format!("'{source}/data' --etcd '{source}/etcd/member/snap/db'");
+    assert!(shell.ok(&format!("dump {apart}")).starts_with(table));
+    shell
+        .run(&format!("import-milvus {apart} other --collection mistake"))
+        .exits(0)
+        .says("dropped");
+    assert_eq!(shell.ok("query other --count"), "14\n");
+}

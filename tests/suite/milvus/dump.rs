@@ -2,7 +2,6 @@
 
 use ebbstore::DataType;
 use ebbstore::binlog::BinlogWriter;
-use ebbstore::dump::Dump;
 use serde_json::json;
 
 use super::bucket::{Bucket, encrypted_log, field, texts};
@@ -44,16 +43,17 @@ fn count_under(folder: &Path, name: &str) -> usize {
 
 #[test]
 fn every_file_of_a_real_milvus_dumps() {
-    let folder = test_data("");
-    let expected =
-        ["insert_log", "delta_log", "stats_log"].map(|kind| (kind, count_under(&folder, kind)));
-    assert_eq!(dump_each(&folder), Json::from_iter(expected));
+    for folder in ["2.2.16", "2.3.5"].map(test_data) {
+        let kinds = ["insert_log", "delta_log", "stats_log"];
+        let expected = kinds.map(|kind| (kind, count_under(&folder, kind)));
+        assert_eq!(dump_each(&folder), Json::from_iter(expected));
+    }
 }
 
 #[test]
 #[ignore = "needs EBBSTORE_PUBLIC_FILES"]
 fn public_files_all_dump() {
-    let expected = json!({"insert_log": 19, "delta_log": 12, "stats_log": 7, "parquet": 6});
+    let expected = json!({"insert_log": 19, "delta_log": 14, "stats_log": 9, "parquet": 12});
     assert_eq!(dump_each(&public_files("")), expected);
 }
 
@@ -234,4 +234,19 @@ fn an_index_file_has_events_but_no_values() {
         [&found["events"][0]["payload"]["bytes"], &found["errors"]],
         [&json!(3), &json!([])]
     );
+}
+
+#[test]
+fn milvus_s_files_without_rows_are_known_by_their_folder() {
+    let bucket = Bucket::new();
+    for (folder, kind) in [
+        ("files/bm25_stats/1/2/3/101", "bm25_stats"),
+        ("files/wp/1/0", "message_queue"),
+        ("files/text_log/1/1/1/2/3/101", "index_file"),
+    ] {
+        let found = dump(bucket.path(&bucket.log(folder, vec![0; 20])));
+        assert_eq!([&found["kind"], &found["errors"]], [&json!(kind), &json!([])]);
+    }
+    let stray = dump(bucket.path(&bucket.log("wp/insert_log/1/2/3/100", vec![0; 20])));
+    assert!(stray["errors"][0]["message"].as_str().unwrap().contains("no file that Milvus"));
 }

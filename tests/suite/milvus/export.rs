@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ebbstore::arrow::array::{RecordBatch, StringArray};
 use ebbstore::binlog::Binlog;
 use ebbstore::milvus::export;
-use ebbstore::{DataType, ErrorKind, Field, Options, Schema, Timestamp};
+use ebbstore::{DataType, Field, Options, Schema, Timestamp};
 use serde_json::json;
 
 use super::bucket::{ints, texts};

@@ -127,9 +127,9 @@ fn a_newer_backup_has_a_group_level_and_l0_segments_of_every_partition() {
 
     let refusal = |name| backup(name).run(bucket.path("target")).unwrap_err().to_string();
     assert!(refusal("odd").contains("the type MOL is not supported; to import the other fields"));
-    assert!(
-        refusal("boks").contains("no collection \"boks\", only \"shop.books\" (1), \"odd\" (5)")
-    );
+    let choices = refusal("boks");
+    assert!(choices.contains("no collection \"boks\""), "{choices}");
+    assert!(choices.contains("\nshop.books  live      3       2  "), "{choices}");
     fs::remove_file(bucket.path(&level_zero)).unwrap();
     assert!(refusal("books").contains("segment 11 is listed as live, but its log 13 is missing"));
 }

@@ -1,25 +1,37 @@
 //! Import from Milvus's files, export to them, and `dump`.
 
+mod avro_files;
 mod bucket;
 mod commands;
+mod counts;
 mod dump;
+mod etcd;
+mod etcd_file;
 mod export;
+mod hidden_fields;
 mod layouts;
+mod minio;
+mod minio_files;
 mod real;
 mod refusals;
+mod snapshots;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use ebbstore::dump::Dump;
 use ebbstore::formats::{OutputFormat, Writer};
 use ebbstore::milvus::{Import, Imported};
 use ebbstore::storage::{LocalStorage, Storage};
-use ebbstore::{Collection, Snapshot};
+use ebbstore::{Collection, ErrorKind, Snapshot};
 use serde_json::Value as Json;
 use tempfile::TempDir;
 
 const COLLECTIONS: [&str; 4] =
     ["2.2.16/time_travel", "2.3.5/all_types", "2.3.5/compacted", "2.3.5/varchar_key"];
+
+/// A stopped Milvus with its etcd. `.ci/milvus/installation.py` says what was done in it.
+const INSTALLATION: &str = "installation-2.3.5";
 
 fn test_data(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/milvus").join(name)
@@ -110,4 +122,24 @@ fn counts(imported: &Imported) -> [u64; 5] {
     let Imported { rows_read, rows_repeated, rows_deleted, rows_shadowed, rows_left, .. } =
         *imported;
     [rows_read, rows_repeated, rows_deleted, rows_shadowed, rows_left]
+}
+
+#[track_caller]
+fn assert_refused(import: Import, kind: ErrorKind, words: &[&str]) {
+    let parent = tempfile::tempdir().unwrap();
+    let error = import.run(parent.path().join("target")).unwrap_err();
+    assert_eq!(error.kind(), kind, "{error}");
+    words.iter().for_each(|words| assert!(error.to_string().contains(words), "{error}"));
+    assert_eq!(fs::read_dir(&parent).unwrap().count(), 0, "the target is left");
+}
+
+/// The text of a dump, and the damage that it met.
+fn dump_text(dump: Dump) -> (String, Vec<String>) {
+    let mut text = Vec::new();
+    let damage = dump.write_to(&mut text).unwrap();
+    (String::from_utf8(text).unwrap(), damage.iter().map(ToString::to_string).collect())
+}
+
+fn keys_of(collection: &Collection) -> Vec<i64> {
+    crate::support::ids(collection.snapshot().unwrap().query())
 }

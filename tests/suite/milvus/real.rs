@@ -3,7 +3,7 @@
 use ebbstore::arrow::array::AsArray;
 use ebbstore::arrow::compute::cast;
 use ebbstore::arrow::datatypes::{DataType as Arrow, Float64Type};
-use ebbstore::{DataType, ErrorKind, Field, Filter, Metric, Options, Search, Timestamp};
+use ebbstore::{DataType, Field, Filter, Metric, Options, Search, Timestamp};
 use serde_json::json;
 
 use super::*;
@@ -124,7 +124,7 @@ fn partitions_keep_their_names_and_rows() {
 fn public_files_of_a_backup_import_with_and_without_its_meta() {
     let backup = public_files("backup-2.2/backup_demo");
     let several = Import::new(&backup).run(tempfile::tempdir().unwrap()).unwrap_err().to_string();
-    assert!(several.contains("\"default.hello_milvus2\" (442958042415717600)"), "{several}");
+    assert!(several.contains("\nhello_milvus2  live   6000       4  "), "{several}");
 
     let split_meta = copy_of(&backup, |path| !path.ends_with("full_meta.json"));
     let no_meta = copy_of(&backup, |path| !path.starts_with("meta"));

@@ -3,10 +3,9 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};
 
+use ebbstore::DataType;
 use ebbstore::arrow::array::ListArray;
 use ebbstore::arrow::datatypes::Float32Type;
-use ebbstore::dump::Dump;
-use ebbstore::{DataType, ErrorKind};
 use serde_json::json;
 
 use super::bucket::{Bucket, encrypted_log, field, ints, schema, texts};
@@ -19,24 +18,9 @@ fn bucket() -> Bucket {
     bucket
 }
 
-#[track_caller]
-fn assert_refused(import: Import, kind: ErrorKind, words: &[&str]) {
-    let parent = tempfile::tempdir().unwrap();
-    let error = import.run(parent.path().join("target")).unwrap_err();
-    assert_eq!(error.kind(), kind, "{error}");
-    words.iter().for_each(|words| assert!(error.to_string().contains(words), "{error}"));
-    assert_eq!(fs::read_dir(&parent).unwrap().count(), 0, "the target is left");
-}
-
 #[test]
 fn what_cannot_be_read_is_refused_by_name_with_or_without_a_schema() {
-    let cases: [(&str, Vec<u8>, &[&str]); 4] = [
-        (
-            "insert_log/1/2/11/_metadata/manifest-1.avro",
-            b"Obj\x01".into(),
-            &["Storage V3", "useLoonFFI"],
-        ),
-        ("insert_log/1/2/11/100/5/xl.meta", b"XL2 ".into(), &["MinIO", "mc mirror"]),
+    let cases: [(&str, Vec<u8>, &[&str]); 2] = [
         ("insert_log/1/2/11/0/5", b"PAREabcdPARE".into(), &["11/0/5", "encrypted", "export"]),
         ("insert_log/1/2/10/101/11", encrypted_log(), &["10/101/11", "encrypted", "export"]),
     ];
@@ -130,7 +114,11 @@ fn a_source_must_be_one_collection_in_one_root() {
         &["holds insert_log"],
     );
     bucket.rows("insert_log/7/8/20", &[(1, "a", 10)]);
-    assert_refused(Import::new(&bucket.folder), ErrorKind::InvalidInput, &["choose one of 1, 7"]);
+    assert_refused(
+        Import::new(&bucket.folder),
+        ErrorKind::InvalidInput,
+        &["choose one", "B  1\n", "B  7"],
+    );
     assert_eq!(import(Import::new(&bucket.folder).collection("7")).1.collection_id, 7);
     bucket.rows("copy/insert_log/1/2/10", &[(1, "a", 10)]);
     assert_refused(
@@ -141,7 +129,7 @@ fn a_source_must_be_one_collection_in_one_root() {
 
     let backup = Bucket::new();
     put(backup.path("meta/backup_meta.json"), r#"{"format":"snapshot"}"#);
-    assert_refused(Import::new(&backup.folder), ErrorKind::Unsupported, &["snapshot format"]);
+    assert_refused(Import::new(&backup.folder), ErrorKind::Corrupt, &["collection_meta.json"]);
     put(backup.path("meta/full_meta.json"), r#"{"collection_backups":[7]}"#);
     assert_refused(Import::new(&backup.folder), ErrorKind::Corrupt, &["meta/full_meta.json"]);
 }

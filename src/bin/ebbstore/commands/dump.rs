@@ -9,19 +9,24 @@ use crate::terminal::{count, escape, stdout};
 
 const EXAMPLES: &str = "\
 Examples:
-  ebbstore dump /var/lib/milvus/data
+  ebbstore dump volumes
   ebbstore dump insert_log/1/1/2/100/100000 --rows
   ebbstore dump events/wal --json --rows";
 
 /// Show what a file or folder holds, ours or Milvus's
 ///
-/// It needs no schema and no server. Of a damaged file it shows all it can, then the offset and
-/// the cause, and exits with 1.
+/// It needs no schema and no server. Of Milvus's volumes folder it lists the collections. Of a
+/// damaged file it shows all it can, then the offset and the cause, and exits with 1.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// A binlog, stats log, Parquet file, manifest or write-ahead log, or any folder
     path: PathBuf,
+
+    /// etcd's snap/db or a saved snapshot, to name a folder's collections
+    /// [default: member/snap/db in PATH]
+    #[arg(long, value_name = "FILE")]
+    etcd: Option<PathBuf>,
 
     /// Print one JSON object, whose shape is stable
     #[arg(long)]
@@ -34,7 +39,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result {
-        let mut dump = Dump::new(&self.path);
+        let mut dump = self.etcd.iter().fold(Dump::new(&self.path), Dump::etcd);
         if self.json {
             dump = dump.json();
         }

@@ -13,6 +13,7 @@ use crate::terminal::{ProgressBar, Table, count, escape, note, number, path};
 
 const EXAMPLES: &str = "\
 Examples:
+  ebbstore import-milvus volumes books --collection books
   ebbstore import-milvus backups/monday books --collection books
   ebbstore import-milvus /var/lib/milvus/data books --schema collection.json
   ebbstore query books --as-of 2025-12-31T08:00:00Z";
@@ -24,20 +25,25 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// A milvus-backup folder, or the folder that holds insert_log and delta_log
+    /// Milvus's volumes folder, a milvus-backup folder, or the folder that holds insert_log
     src: PathBuf,
 
     /// The folder to make the collection in
     dir: PathBuf,
 
     /// A schema in JSON, which may list the live "segments" and name the "partitions"
-    /// [default: collection.json in SRC, the backup's meta, or what the files tell]
+    /// [default: collection.json in SRC, the backup's meta, etcd, or what the files tell]
     #[arg(long, value_name = "FILE")]
     schema: Option<PathBuf>,
 
-    /// Which collection, if SRC has several: an id, a name or DATABASE.NAME
+    /// Which collection, if SRC has several: an id, a name or DATABASE.NAME. It may be dropped
     #[arg(long, value_name = "NAME_OR_ID")]
     collection: Option<String>,
+
+    /// etcd's snap/db or a saved snapshot, for names, fields and live segments
+    /// [default: member/snap/db in SRC]
+    #[arg(long, value_name = "FILE")]
+    etcd: Option<PathBuf>,
 
     /// The memory to work in [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -50,6 +56,7 @@ impl Args {
         let options = self.memory.into_iter().fold(options, ebbstore::Options::memory_budget);
         let mut import = Import::new(&self.src).options(options);
         import = self.collection.iter().fold(import, Import::collection);
+        import = self.etcd.iter().fold(import, Import::etcd);
         if let Some(file) = &self.schema {
             import = import.schema_json(read_text(file)?);
         }
@@ -67,7 +74,10 @@ impl Args {
              RowIDs, and the ids of partitions and segments, are renumbered.\n\
              --as-of reads the history until a compaction drops it.",
             count(imported.segments_read, "segment"),
-            imported.collection_id,
+            match &*imported.collection_name {
+                "" => imported.collection_id.to_string(),
+                name => format!("{name:?} ({})", imported.collection_id),
+            },
             path(&self.dir),
             report(&imported),
         ));
