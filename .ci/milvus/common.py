@@ -9,6 +9,15 @@ from pathlib import Path
 from typing import Any
 
 Row = dict[str, Any]
+LOOPBACK = "127.0.0.1"
+
+
+def require_isolation() -> None:
+    """Go on only in a fresh network namespace, where not even loopback is up. Then bring it up."""
+    up = subprocess.run(["ip", "-json", "link", "show", "up"], capture_output=True, check=True)
+    if any(json.loads(up.stdout)):
+        sys.exit("this must have no network but loopback; start it through .ci/milvus/run")
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 
 
 def ebbstore(*arguments: str | Path) -> str:
@@ -28,6 +37,15 @@ def insert(collection: Path, rows: Sequence[Row]) -> None:
 def single(number: float) -> float:
     """The nearest 32-bit float."""
     return float(struct.unpack("f", struct.pack("f", number))[0])
+
+
+def varint(number: int) -> bytes:
+    number %= 1 << 64
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
+def delimited(number: int, body: bytes) -> bytes:
+    return varint(number << 3 | 2) + varint(len(body)) + body
 
 
 def require_equal(what: str, found: Sequence[Any], expected: Sequence[Any]) -> None:

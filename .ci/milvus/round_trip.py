@@ -6,6 +6,7 @@ Every answer is also held to a plain dictionary of the rows that should be left.
 
 import json
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,14 +14,17 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from pymilvus.grpc_gen.milvus_pb2 import ShowPartitionsRequest
-
+import installation
 from common import Row, ebbstore, insert, require_equal, single
-from standalone import create, restore, serve
+from restore_to_milvus import create
+from standalone import query, restore, serve
 
 SCALARS = ["BOOL", "INT8", "INT16", "INT32", "INT64", "FLOAT", "DOUBLE", "VARCHAR"]
-# Below 1024 rows Milvus builds no index, so its query node reads the vectors' own logs.
-ROWS = 900
+# Enough that the export's default partition has more than one of Milvus's batches of 1,024.
+ROWS = 2400
+COLD_ROWS = 300
+# Below 1,024 rows Milvus builds no index, so its query node reads the vectors' own logs.
+UNINDEXED_ROWS = 900
 random = Random(1)
 
 
@@ -76,7 +80,7 @@ class Shape:
             collection.create_index("vec", {"index_type": flat, "metric_type": self.metric})
             collection.load(timeout=300)
         everything = "id >= 0" if self.key_type == "INT64" else 'id != ""'
-        return plain(collection.query(everything, ["*"], partitions, timeout=300))
+        return plain(query(collection, everything, partitions))
 
 
 def draw(name: str) -> Any:
@@ -110,17 +114,18 @@ def ask_ebbstore(folder: Path) -> list[Row]:
     return plain(map(json.loads, ebbstore("query", folder, "--format", "jsonl").splitlines()))
 
 
-def import_from(storage: Path, collection: Any, folder: Path, partitions: Row) -> None:
+def import_from(storage: Path, collection: Any, folder: Path) -> None:
     """Import with the schema as the client describes it."""
     schema = folder.with_suffix(".json")
-    schema.write_text(json.dumps(collection.describe() | partitions, default=dict))
+    schema.write_text(json.dumps(collection.describe(), default=str))
     ebbstore("import-milvus", storage, folder, "--schema", schema)
 
 
-def round_trip(stub: Any, storage: Path, folder: Path, shape: Shape) -> None:
+def round_trip(uri: str, storage: Path, folder: Path, shape: Shape) -> None:
     name = folder.name
     source = create(name, shape.schema(shards=2))
-    warm, cold, again = shape.rows(range(600)), shape.rows(range(600, ROWS)), shape.rows(range(20))
+    rows, again = shape.rows(range(ROWS)), shape.rows(range(20))
+    warm, cold = rows[:-COLD_ROWS], rows[-COLD_ROWS:]
     source.insert(shape.for_client(warm))
     source.insert(shape.for_client(cold), partition_name="cold")
     source.flush()
@@ -132,9 +137,7 @@ def round_trip(stub: Any, storage: Path, folder: Path, shape: Shape) -> None:
     model |= {row["id"]: row for row in again}
     require_equal("Milvus's rows", shape.ask_milvus(source), plain(model.values()))
 
-    listed = stub.ShowPartitions(ShowPartitionsRequest(collection_name=name))
-    partitions = dict(zip(listed.partition_names, listed.partitionIDs, strict=True))
-    import_from(storage, source, folder, {"partitions": partitions})
+    ebbstore("import-milvus", storage, folder, "--collection", name)
     require_equal("the imported rows", ask_ebbstore(folder), plain(model.values()))
     source.release()
 
@@ -148,9 +151,11 @@ def round_trip(stub: Any, storage: Path, folder: Path, shape: Shape) -> None:
 
     export = folder.with_suffix(".export")
     ebbstore("export-milvus", folder, export)
-    restored = restore(stub, f"{name}_restored", export)
+    restored = restore(uri, f"{name}_restored", export)
     require_equal("the restored rows", shape.ask_milvus(restored), ask_ebbstore(folder))
     left_cold = plain(row for row in cold if row["id"] in model)
+    if len(model) - len(left_cold) <= 1024:
+        sys.exit("the default partition no longer fills a batch")
     require_equal("the restored partition", shape.ask_milvus(restored, ["cold"]), left_cold)
     restored.release()
     print(f"{shape.key_type} key, {shape.vector_type}: Milvus imported our {len(model)} live rows")
@@ -159,10 +164,10 @@ def round_trip(stub: Any, storage: Path, folder: Path, shape: Shape) -> None:
 def load_in_query_node(storage: Path, folder: Path, shape: Shape) -> None:
     """Put our logs in place of a segment's. The values differ, so the answer tells them apart."""
     collection = create(folder.name, shape.schema(shards=1))
-    collection.insert(shape.for_client(shape.rows(range(ROWS))))
+    collection.insert(shape.for_client(shape.rows(range(UNINDEXED_ROWS))))
     collection.flush()
-    import_from(storage, collection, folder, {})
-    ours = shape.rows(range(ROWS))
+    import_from(storage, collection, folder)
+    ours = shape.rows(range(UNINDEXED_ROWS))
     insert(folder, ours)
     ebbstore("compact", folder, "--force")
 
@@ -171,16 +176,44 @@ def load_in_query_node(storage: Path, folder: Path, shape: Shape) -> None:
         shutil.copyfile(log, theirs)
     require_equal("the query node's rows", shape.ask_milvus(collection), plain(ours))
     collection.release()
-    print(f"{shape.key_type} key, {shape.vector_type}: its query node loaded our {ROWS} rows")
+    print(f"{shape.key_type} key, {shape.vector_type}: its query node loaded our {len(ours)} rows")
+
+
+def find_by_partition_key(uri: str, storage: Path, folder: Path, data_type: str) -> None:
+    """Milvus answers a filter on its partition key from the one partition that the hash picks."""
+    tenants: list[Any] = [-1, 0, 7, 1 << 40] if data_type == "INT64" else ["", "a", "潮", "x" * 120]
+    schema = installation.schema(num_partitions=3)
+    schema["fields"][1] = {"name": "title", "data_type": data_type, "is_partition_key": True}
+    rows = [row | {"title": tenants[row["id"] % 4]} for row in installation.rows(range(40))]
+    source = create(folder.name, schema)
+    source.insert(rows[:10])
+    source.flush()
+    import_from(storage, source, folder)
+    insert(folder, rows[10:])
+    ebbstore("export-milvus", folder, folder.with_suffix(".export"))
+
+    restored = restore(uri, f"{folder.name}_restored", folder.with_suffix(".export"))
+    restored.create_index("vec", {"index_type": "FLAT", "metric_type": "L2"})
+    restored.load(timeout=300)
+    for tenant in tenants:
+        found = query(restored, f"title == {json.dumps(tenant, ensure_ascii=False)}")
+        require_equal(f"tenant {tenant!r}", plain(found), [r for r in rows if r["title"] == tenant])
+    restored.release()
+    print(f"{data_type} partition key: Milvus found the rows that we added")
 
 
 def main() -> None:
     shapes = [Shape("INT64", "FLOAT_VECTOR", "L2"), Shape("VARCHAR", "BINARY_VECTOR", "HAMMING")]
-    with tempfile.TemporaryDirectory() as scratch, serve(Path(scratch, "milvus")) as stub:
-        storage = Path(scratch, "milvus", "data")
-        for number, shape in enumerate(shapes):
-            round_trip(stub, storage, Path(scratch, f"trip{number}"), shape)
-            load_in_query_node(storage, Path(scratch, f"swap{number}"), shape)
+    with tempfile.TemporaryDirectory() as scratch:
+        home = Path(scratch, "milvus")
+        with serve(home) as uri:
+            storage = home / "data"
+            for number, shape in enumerate(shapes):
+                round_trip(uri, storage, Path(scratch, f"trip{number}"), shape)
+                load_in_query_node(storage, Path(scratch, f"swap{number}"), shape)
+                find_by_partition_key(uri, storage, Path(scratch, f"keyed{number}"), shape.key_type)
+            expected = installation.fill(home)
+        installation.rescue(home, Path(scratch), expected)
 
 
 if __name__ == "__main__":
