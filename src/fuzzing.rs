@@ -10,6 +10,10 @@ use crate::binlog::{self, Budget, LogOrigin, ParquetFile};
 use crate::error::Result;
 use crate::filter::{Filter, Predicate};
 use crate::milvus::backup::{self, META_FILES};
+use crate::milvus::minio::blocks::unframe;
+use crate::milvus::minio::meta::{Content, ObjectMeta};
+use crate::milvus::snapshot::{self, SnapshotMeta};
+use crate::milvus::storage_v3::SegmentManifest;
 use crate::schema::{Field, Schema};
 use crate::time::Timestamp;
 
