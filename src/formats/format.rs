@@ -13,12 +13,14 @@ pub enum InputFormat {
     Parquet,
     /// Arrow IPC, as a file or as a stream.
     Arrow,
-    /// JSON Lines, or one JSON array of rows.
+    /// JSON Lines, one JSON array of rows, or one object as pandas or pymilvus writes it.
     Json,
     /// Cells parted by commas, or by the delimiter that the header shows.
     Csv,
     /// Cells parted by tabs.
     Tsv,
+    /// A NumPy array, with a value or a vector for each row.
+    Npy,
 }
 
 impl FromStr for InputFormat {
@@ -31,7 +33,8 @@ impl FromStr for InputFormat {
             "json" | "jsonl" | "ndjson" => Self::Json,
             "csv" => Self::Csv,
             "tsv" | "tab" => Self::Tsv,
-            _ => return Err(unknown(name, "parquet, arrow, jsonl, json, csv or tsv")),
+            "npy" => Self::Npy,
+            _ => return Err(unknown(name, "parquet, arrow, jsonl, json, csv, tsv or npy")),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Everyday files in and out: Parquet, Arrow IPC, JSON, CSV, TSV and a table for terminals.
+//! Everyday files in and out: Parquet, Arrow IPC, JSON, CSV, TSV, NumPy and a table for terminals.
 //!
 //! ```
 //! use ebbstore::formats::{Input, OutputFormat, ReadOptions, Writer};
@@ -29,5 +29,6 @@ mod tests;
 mod write;
 
 pub use format::{InputFormat, OutputFormat};
+pub use infer::{Inference, Inferred};
 pub use read::{DateOrder, Input, Keys, ReadOptions, Rows};
 pub use write::Writer;

@@ -10,6 +10,7 @@ mod json;
 pub(crate) mod limits;
 pub(crate) mod properties;
 pub(crate) mod proto;
+mod type_text;
 mod value;
 
 use std::sync::Arc;

@@ -93,7 +93,9 @@ fn parse_near(text: &str, zone: &TimeZone) -> Result<i64> {
             named.as_ref().unwrap_or(zone).to_ambiguous_timestamp(civil).unambiguous()
         }),
     };
-    Ok(instant.map_err(|cause| refuse(&cause))?.as_microsecond())
+    let instant = instant.map_err(|cause| refuse(&cause))?;
+    // Cutting digits moves a time back, also before 1970.
+    Ok(instant.as_microsecond() - i64::from(instant.subsec_nanosecond() % 1000 < 0))
 }
 
 #[cfg(test)]

@@ -3,7 +3,8 @@
 use jiff::tz::TimeZone;
 use serde_json::value::RawValue;
 
-use crate::formats::read::spelling::Spelling;
+use super::dimension;
+use crate::formats::read::spelling::{Spelling, python};
 use crate::schema::DataType;
 use crate::schema::conform::json_text;
 use crate::time;
@@ -19,7 +20,7 @@ pub(super) enum Kind {
     NonFinite,
     Time,
     Text,
-    /// The elements, and their number if every list has the same.
+    /// The elements, and their number if every list has the same and could be a vector.
     List(Box<Kind>, Option<usize>),
     Json,
 }
@@ -30,8 +31,13 @@ impl Kind {
         if text.is_empty() {
             return Self::Null;
         }
-        if text.starts_with(['[', '{']) && json_text::validate(text).is_ok() {
-            return Self::of_json(text, spelling);
+        if text.starts_with(['[', '{']) {
+            if json_text::validate(text).is_ok() {
+                return Self::of_json(text, spelling);
+            }
+            if let Some(json) = python::to_json(text) {
+                return Self::of_json(&json, spelling);
+            }
         }
         if text.eq_ignore_ascii_case("true") || text.eq_ignore_ascii_case("false") {
             return Self::Bool;
@@ -55,13 +61,24 @@ impl Kind {
     }
 
     fn of_list(list: &str, spelling: &Spelling) -> Option<Self> {
-        let elements: Vec<&RawValue> = serde_json::from_str(list).ok()?;
-        let shared =
-            elements.iter().map(|raw| raw.get()).try_fold(Self::Null, |shared, element| {
-                let is_scalar = !element.starts_with(['[', '{', 'n']);
-                shared.join(is_scalar.then(|| Self::of_json(element, spelling))?)
-            })?;
-        Some(Self::List(Box::new(shared), Some(elements.len())))
+        let Ok(elements) = serde_json::from_str::<Vec<&RawValue>>(list) else {
+            // Python writes NaN without quotes.
+            let quoted = python::to_json(list).filter(|quoted| quoted != list)?;
+            return Self::of_list(&quoted, spelling);
+        };
+        let (mut shared, mut length) = (Self::Null, Some(elements.len()));
+        for element in elements.iter().map(|raw| raw.get()) {
+            let is_scalar = !element.starts_with(['[', '{', 'n']);
+            let kind = is_scalar.then(|| Self::of_json(element, spelling))?;
+            match kind {
+                // A number that neither an integer nor a double would keep.
+                Self::Text if !element.starts_with('"') => return None,
+                Self::NonFinite => length = None,
+                _ => {}
+            }
+            shared = shared.join(kind)?;
+        }
+        Some(Self::List(Box::new(shared), length))
     }
 
     /// `None` also for what a number would spoil: 007, +49, and integers beyond 64 bits.
@@ -122,9 +139,4 @@ impl Kind {
             },
         }
     }
-}
-
-/// Lists of floats that all have this length are taken for vectors.
-pub(super) fn dimension(length: usize) -> Option<u32> {
-    u32::try_from(length).ok().filter(|length| *length >= 2)
 }

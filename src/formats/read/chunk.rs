@@ -6,16 +6,17 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
 
+use super::reading::Reading;
 use super::spelling::Spelling;
 use crate::error::{Error, Result};
 use crate::schema::conform::Fault;
 use crate::schema::{DataType, Field, Schema, Value};
 
-pub(super) const BATCH_BYTES: usize = 16 << 20;
+pub const BATCH_BYTES: usize = 16 << 20;
 const BATCH_ROWS: usize = 1 << 17;
 
 pub type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
-pub(super) type RawBatches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+pub type RawBatches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 pub struct Chunk {
     pub batch: RecordBatch,
@@ -32,7 +33,7 @@ pub struct Places {
 
 impl Places {
     /// Rows and lines are counted from 1. A line that holds several rows does not tell enough.
-    pub(super) fn locate(&self, fault: Fault) -> Error {
+    pub fn locate(&self, fault: Fault) -> Error {
         fault.located(|row| {
             let number = self.rows_before + row as u64 + 1;
             match self.lines.get(row) {
@@ -47,7 +48,7 @@ impl Places {
 }
 
 /// The rows that a batch may have, given the bytes that a row takes even if the file omits them.
-pub(super) fn most_rows(schema: &Schema) -> usize {
+pub fn most_rows(schema: &Schema) -> usize {
     let least_bytes = |field: &Field| match field.default_value() {
         Some(Value::String(text)) => text.len() + 4,
         _ => field.data_type().width().unwrap_or(4),
@@ -56,8 +57,27 @@ pub(super) fn most_rows(schema: &Schema) -> usize {
         .clamp(1, BATCH_ROWS)
 }
 
+/// A batch that has `rows` rows even if it has no columns.
+pub fn assemble(columns: Vec<(ArrowField, ArrayRef)>, rows: usize) -> Result<RecordBatch> {
+    let (fields, columns): (Vec<_>, _) = columns.into_iter().unzip();
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::new(ArrowSchema::new(fields)), columns, &options)?)
+}
+
+pub fn column_names(batch: &RecordBatch) -> Vec<&str> {
+    batch.schema_ref().fields().iter().map(|field| field.name().as_str()).collect()
+}
+
+pub fn without_ignored(batches: RawBatches, reading: &Reading) -> RawBatches {
+    let reading = reading.clone();
+    Box::new(batches.map(move |batch| {
+        let batch = batch?;
+        Ok(batch.project(&reading.kept(&column_names(&batch)))?)
+    }))
+}
+
 /// Slices large batches, without copying. An empty one is kept, for its columns to be checked.
-pub(super) fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
+pub fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
     let mut rows_before = 0;
     Box::new(batches.flat_map(move |batch| {
         let batch = match batch {
@@ -80,7 +100,7 @@ pub(super) fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
 }
 
 /// Gathers the cells of a text file into columns of strings.
-pub(super) struct TextColumns {
+pub struct TextColumns {
     /// Each column's name, and the type that it is bound for.
     targets: Vec<(String, DataType)>,
     cells: Vec<StringBuilder>,
@@ -124,19 +144,16 @@ impl TextColumns {
         let rows = self.places.lines.len();
         let next = Places { rows_before: self.places.rows_before + rows as u64, lines: Vec::new() };
         let places = std::mem::replace(&mut self.places, next);
-        let (mut fields, mut columns) = (Vec::new(), Vec::<ArrayRef>::new());
+        let mut columns = Vec::<(_, ArrayRef)>::new();
         for ((name, data_type), cells) in self.targets.iter().zip(&mut self.cells) {
             // A column that got no cells is one that the file turned out to lack.
             let cells = cells.finish();
             if !cells.is_empty() {
                 let column = self.spelling.standardise(cells, data_type);
-                columns
-                    .push(Arc::new(column.map_err(|fault| places.locate(fault.in_field(name)))?));
-                fields.push(ArrowField::new(name, Arrow::Utf8, true));
+                let column = column.map_err(|fault| places.locate(fault.in_field(name)))?;
+                columns.push((ArrowField::new(name, Arrow::Utf8, true), Arc::new(column)));
             }
         }
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let schema = Arc::new(ArrowSchema::new(fields));
-        Ok(Chunk { batch: RecordBatch::try_new_with_options(schema, columns, &options)?, places })
+        Ok(Chunk { batch: assemble(columns, rows)?, places })
     }
 }

@@ -2,64 +2,63 @@
 
 use arrow::array::RecordBatch;
 
-use super::cells::{Cells, Dialect};
-use super::chunk::{Chunk, Chunks, TextColumns, most_rows};
-use super::delimited::Records;
-use super::header::{Header, Wanted};
-use super::json_values::JsonValues;
-use super::spelling::Spelling;
+use super::chunk::{Chunk, Chunks, TextColumns, column_names, most_rows};
+use super::csv::Records;
+use super::csv::cells::{Cells, Dialect};
+use super::csv::header::{Header, MOST_LINES, Wanted};
+use super::files::{Content, Table};
+use super::json::{self, JsonValues};
+use super::reading::Reading;
+use super::spelling::{Spelling, is_number_or_date};
 use super::text::{Text, at_line};
-use super::{Content, Input, json_rows};
 use crate::error::{Error, Result};
-use crate::schema::conform::names::fold;
+use crate::schema::conform::names::{fold, is_index};
 use crate::schema::{DataType, Field, Schema};
 
 /// `schema` has only the key of `whole`.
-pub(super) fn chunks(input: Input, schema: &Schema, whole: &Schema) -> Result<Chunks> {
-    let whole = whole.clone();
-    let key = schema.key().clone();
-    let (options, is_csv) = (input.text_options(), input.format.is_some());
+pub fn chunks(table: Table, reading: &Reading, schema: &Schema, whole: &Schema) -> Result<Chunks> {
+    let (key, whole, options) = (schema.key().clone(), whole.clone(), &reading.options);
     let columns = |spelling| {
         TextColumns::new(schema, vec![(key.name.clone(), key.data_type.clone())], spelling)
     };
-    match input.content(most_rows(schema), Some(&key.name))? {
-        Content::Columns(chunks) => Ok(Box::new(chunks.map(move |chunk| project(chunk?, &whole)))),
+    let (mut text, is_csv) = match table.open(reading, most_rows(schema))? {
+        Content::Columns(chunks) => {
+            return Ok(Box::new(chunks.map(move |chunk| project(chunk?, &whole))));
+        }
         Content::Json(values) => {
-            Ok(from_json(values, key.clone(), whole, columns(Spelling::of_json(&options))))
+            return Ok(from_json(values, key.clone(), whole, columns(Spelling::of_json(options))));
         }
-        Content::Lines(mut text) => {
-            match Header::find(&mut text, &Wanted::key(&key.name), &options)? {
-                Ok(header) => {
-                    let records = Records::new(text, header, &options);
-                    let columns = columns(records.spelling.clone());
-                    from_records(records, &key.name, columns)
-                }
-                Err(_) => {
-                    if key.data_type == DataType::Int64 || is_csv {
-                        let heading = text.peek_line()?.unwrap_or_default();
-                        refuse_other_field(heading.trim().trim_matches('"'), &whole)?;
-                    }
-                    if key.data_type == DataType::Int64 {
-                        skip_heading(&mut text)?;
-                    }
-                    Ok(from_lines(
-                        text,
-                        is_csv,
-                        key.name.clone(),
-                        columns(Spelling::of_csv(&options, None)),
-                    ))
-                }
-            }
-        }
+        Content::Lines { text, is_csv } => (text, is_csv),
+    };
+    let wanted = Wanted::key(&key.name);
+    let is_series = is_csv && text.window().starts_with(',');
+    let header = match Header::find(&mut text, &wanted, options)? {
+        // pandas saves a single column with its index before it.
+        Err(_) if is_series => Header::find_or_guess(&mut text, &wanted, options),
+        header => header,
+    };
+    if let Ok(header) = header {
+        let records = Records::new(text, header, reading);
+        let columns = columns(records.spelling.clone());
+        return from_records(records, &whole, columns);
     }
+    if key.data_type == DataType::Int64 {
+        skip_heading(&mut text, &whole)?;
+    } else if is_csv {
+        refuse_other_field(text.peek_line()?.unwrap_or_default().trim().trim_matches('"'), &whole)?;
+        skip_title(&mut text, &key.name);
+    }
+    Ok(from_lines(text, is_csv, key.name.clone(), columns(Spelling::of_csv(options, None))))
 }
 
-/// The column with the key's name, or else the only one.
-pub(super) fn position(names: &[&str], key: &str) -> Result<usize> {
+/// The column with the key's name, or else the only one besides pandas's index.
+pub fn position(names: &[&str], key: &str) -> Result<usize> {
     if let Some(exact) = names.iter().position(|name| *name == key) {
         return Ok(exact);
     }
-    let mut near = (0..names.len()).filter(|at| names.len() == 1 || fold(names[*at]) == fold(key));
+    let columns = (0..names.len()).filter(|at| names.len() == 1 || !is_index(names[*at]));
+    let is_alone = columns.clone().count() == 1;
+    let mut near = columns.filter(|at| is_alone || fold(names[*at]) == fold(key));
     match (near.next(), near.next()) {
         (Some(only), None) => Ok(only),
         _ => Err(Error::invalid(format!("no single column among {names:?} is the key {key:?}"))),
@@ -80,7 +79,7 @@ fn refuse_other_field(column: &str, schema: &Schema) -> Result<()> {
 
 fn project(Chunk { batch, places }: Chunk, schema: &Schema) -> Result<Chunk> {
     let key = schema.key().name();
-    let names: Vec<_> = batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
+    let names = column_names(&batch);
     let at = position(&names, key)?;
     refuse_other_field(names[at], schema)?;
     let column = batch.column(at).clone();
@@ -98,13 +97,14 @@ fn from_json(mut values: JsonValues, key: Field, schema: Schema, columns: TextCo
             refuse_other_field(names[at], &schema).map_err(|e| at_line(row.line, e))?;
             value = members[at].1;
         }
-        columns[0].append_option(json_rows::cell(&key, value).map_err(|e| at_line(row.line, e))?);
+        columns[0].append_option(json::cell(&key, value).map_err(|e| at_line(row.line, e))?);
         Ok(Some(row.line))
     })
 }
 
-fn from_records(mut records: Records, key: &str, columns: TextColumns) -> Result<Chunks> {
-    let column = position(&records.names(), key)?;
+fn from_records(mut records: Records, schema: &Schema, columns: TextColumns) -> Result<Chunks> {
+    let column = position(&records.names(), schema.key().name())?;
+    refuse_other_field(records.names()[column], schema)?;
     Ok(columns.chunks(move |columns| {
         let Some(line) = records.advance()? else { return Ok(None) };
         columns[0].append_option(records.cells().nth(column).flatten().map(|cell| cell.text));
@@ -112,15 +112,33 @@ fn from_records(mut records: Records, key: &str, columns: TextColumns) -> Result
     }))
 }
 
-/// Above integers, a first line of words can only be a heading.
-fn skip_heading(text: &mut Text) -> Result<()> {
-    let line = text.peek_line()?.unwrap_or_default();
+/// Above integers, a line of words can only be a heading, and what stands above that a title.
+fn skip_heading(text: &mut Text, schema: &Schema) -> Result<()> {
+    let lines = text.window().split_inclusive(['\r', '\n']).take(2 * MOST_LINES);
+    let above: Vec<_> =
+        lines.take_while(|line| !is_number_or_date(line.trim_matches('"'))).collect();
     let is_wordy = |c: char| c.is_alphabetic() || matches!(c, '_' | ' ' | '"');
-    if line.trim().chars().all(is_wordy) {
-        let length = line.len();
-        text.consume(length);
+    let Some(heading) = above.iter().map(|line| line.trim()).rfind(|line| !line.is_empty()) else {
+        return Ok(());
+    };
+    refuse_other_field(heading.trim_matches('"'), schema)?;
+    let has_keys_below =
+        above.len() < text.window().split_inclusive(['\r', '\n']).take(2 * MOST_LINES).count();
+    let is_alone = above.iter().filter(|line| !line.trim().is_empty()).count() == 1;
+    if heading.chars().all(is_wordy) && (has_keys_below || is_alone) {
+        text.consume(above.iter().map(|line| line.len()).sum());
     }
     Ok(())
+}
+
+/// In CSV, a single word above the key's name is a title, though it could pass for a key.
+fn skip_title(text: &mut Text, key: &str) {
+    let mut length = 0;
+    let lines = text.window().split_inclusive(['\r', '\n']).inspect(|line| length += line.len());
+    let second = lines.filter(|line| !line.trim().is_empty()).nth(1);
+    if second.is_some_and(|line| fold(line.trim().trim_matches('"')) == fold(key)) {
+        text.consume(length);
+    }
 }
 
 /// One key on each line: as it stands, or as the only cell if the file is known to be CSV.
@@ -136,7 +154,7 @@ fn from_lines(mut text: Text, is_csv: bool, key: String, columns: TextColumns) -
             return Ok(Some(number));
         }
         let delimiter = line.bytes().find(|byte| b",;\t".contains(byte));
-        let split = cells.split(line, true, Dialect { delimiter, is_spaced: false });
+        let split = cells.split(line, true, Dialect::plain(delimiter));
         if split.is_err() || cells.iter().skip(1).any(|cell| !cell.is_blank()) {
             let cause = format!("the line is not one cell, and no header names the key {key:?}");
             return Err(at_line(number, cause));

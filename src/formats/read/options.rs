@@ -2,8 +2,11 @@
 
 use std::str::FromStr;
 
+use arrow::datatypes::TimeUnit;
+
 use crate::error::{Error, Result};
 use crate::formats::InputFormat;
+use crate::schema::DataType;
 
 /// The order of day and month in dates such as 01/02/2025. It parses from `dmy` or `mdy`.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -27,18 +30,48 @@ impl FromStr for DateOrder {
     }
 }
 
+/// What to do with one column.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Treatment {
+    AsItIs,
+    Ignore,
+    ReadAs(DataType),
+}
+
 /// Settles what a file leaves open. Without an option, what could be read two ways is refused.
 ///
 /// Errors name each option as the command line spells it, such as `--date-order`.
+///
+/// ```
+/// use ebbstore::DataType;
+/// use ebbstore::arrow::datatypes::TimeUnit;
+/// use ebbstore::formats::{Input, ReadOptions};
+///
+/// let options = ReadOptions::new()
+///     .ignore_column("remark")
+///     .column_type("seen", DataType::Timestamptz)
+///     .unix_time(TimeUnit::Second);
+/// let csv = "id,seen,remark\n1,1767168000,none\n";
+/// let input = Input::from_reader("rows.csv", csv.as_bytes(), &options)?;
+/// let schema = input.infer_schema("id", None)?.build()?;
+/// let types: Vec<_> = schema.fields().iter().map(|field| field.data_type().clone()).collect();
+/// assert_eq!(types, [DataType::Int64, DataType::Timestamptz]);
+/// # Ok::<(), ebbstore::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ReadOptions {
-    pub(super) format: Option<InputFormat>,
-    pub(super) encoding: Option<String>,
-    pub(super) delimiter: Option<char>,
-    pub(super) decimal_mark: Option<char>,
-    pub(super) date_order: Option<DateOrder>,
-    pub(super) null_text: Option<String>,
+    pub(in crate::formats) format: Option<InputFormat>,
+    pub(in crate::formats) encoding: Option<String>,
+    pub(in crate::formats) delimiter: Option<char>,
+    pub(in crate::formats) decimal_mark: Option<char>,
+    pub(in crate::formats) date_order: Option<DateOrder>,
+    pub(in crate::formats) null_text: Option<String>,
+    pub(in crate::formats) escape: Option<char>,
+    pub(in crate::formats) footer_rows: usize,
+    pub(in crate::formats) unix_time: Option<TimeUnit>,
+    /// Of two for one column, the last wins.
+    pub(in crate::formats) columns: Vec<(String, Treatment)>,
 }
 
 impl ReadOptions {
@@ -83,7 +116,53 @@ impl ReadOptions {
         self
     }
 
+    /// Takes this ASCII character, within quotes in CSV, to escape a quote or itself. Spark writes
+    /// `\"` where others write `""`.
+    pub fn escape(mut self, escape: char) -> Self {
+        self.escape = Some(escape);
+        self
+    }
+
+    /// Leaves out the last `rows` rows of each CSV file, such as a row of totals.
+    pub fn skip_footer(mut self, rows: usize) -> Self {
+        self.footer_rows = rows;
+        self
+    }
+
+    /// Reads a number that is given for a time as so many of `unit` since 1970 began in UTC.
+    pub fn unix_time(mut self, unit: TimeUnit) -> Self {
+        self.unix_time = Some(unit);
+        self
+    }
+
+    /// Reads the file as if it lacked this column. Each call adds one.
+    pub fn ignore_column(mut self, name: impl Into<String>) -> Self {
+        self.columns.push((name.into(), Treatment::Ignore));
+        self
+    }
+
+    /// Reads this column as `data_type`, which an inferred schema then gives its field. Each call
+    /// adds one.
+    pub fn column_type(mut self, name: impl Into<String>, data_type: DataType) -> Self {
+        self.columns.push((name.into(), Treatment::ReadAs(data_type)));
+        self
+    }
+
+    /// The delimiter that was given, or that the format implies.
+    pub(super) fn known_delimiter(&self) -> Option<u8> {
+        let implied = (self.format == Some(InputFormat::Tsv)).then_some('\t');
+        self.delimiter.or(implied).map(|delimiter| delimiter as u8)
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
+        for (name, treatment) in &self.columns {
+            if let Treatment::ReadAs(data_type) = treatment {
+                data_type.validate().map_err(|error| error.context(format!("column {name:?}")))?;
+            }
+        }
+        if let Some(escape) = self.escape.filter(|escape| !escape.is_ascii_punctuation()) {
+            return Err(Error::invalid(format!("{escape:?} cannot be the escape character")));
+        }
         if let Some(mark) = self.decimal_mark.filter(|mark| !matches!(mark, '.' | ',')) {
             return Err(Error::invalid(format!("the decimal mark is '.' or ',', not {mark:?}")));
         }

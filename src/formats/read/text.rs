@@ -5,14 +5,15 @@ use std::io::Read;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::files::read_error;
 use crate::error::{Error, Result};
 
 const BLOCK_BYTES: usize = 256 << 10;
 /// Stops a quote or bracket that is never closed from drawing a whole file into memory.
-const MAX_ROW_BYTES: usize = 256 << 20;
+pub const MAX_ROW_BYTES: usize = 256 << 20;
 
 /// A byte-order mark wins over `label`. Without either, only UTF-8 and UTF-16 can be told.
-pub(super) fn encoding(head: &[u8], label: Option<&str>) -> Result<&'static Encoding> {
+pub fn encoding(head: &[u8], label: Option<&str>) -> Result<&'static Encoding> {
     if head.starts_with(b"\xff\xfe\0\0") || head.starts_with(b"\0\0\xfe\xff") {
         return Err(Error::unsupported("the file is UTF-32; save it as UTF-8"));
     }
@@ -31,7 +32,7 @@ pub(super) fn encoding(head: &[u8], label: Option<&str>) -> Result<&'static Enco
     }))
 }
 
-pub(super) fn at_line(line: u64, message: impl Display) -> Error {
+pub fn at_line(line: u64, message: impl Display) -> Error {
     Error::invalid(format!("line {line}: {message}"))
 }
 
@@ -47,7 +48,7 @@ pub struct Text {
 }
 
 impl Text {
-    pub(super) fn new(bytes: Box<dyn Read + Send>, encoding: &'static Encoding) -> Self {
+    pub fn new(bytes: Box<dyn Read + Send>, encoding: &'static Encoding) -> Self {
         let (decoder, decoded) = (encoding.new_decoder(), String::new());
         Self {
             bytes,
@@ -61,21 +62,21 @@ impl Text {
     }
 
     /// What is decoded and not yet consumed.
-    pub(super) fn window(&self) -> &str {
+    pub fn window(&self) -> &str {
         &self.decoded[self.consumed..]
     }
 
     /// Whether the window reaches the end of the input.
-    pub(super) fn is_exhausted(&self) -> bool {
+    pub fn is_exhausted(&self) -> bool {
         self.is_exhausted
     }
 
-    pub(super) fn line(&self) -> u64 {
+    pub fn line(&self) -> u64 {
         self.line
     }
 
     /// Takes bytes off the window. A line ends with LF, CRLF or CR.
-    pub(super) fn consume(&mut self, length: usize) -> &str {
+    pub fn consume(&mut self, length: usize) -> &str {
         let taken = &self.decoded[self.consumed..][..length];
         for byte in taken.bytes() {
             self.line += u64::from(byte == b'\r' || (byte == b'\n' && !self.is_after_return));
@@ -87,7 +88,7 @@ impl Text {
 
     /// Lengthens the window, at least twofold so that parsing a long row anew stays linear.
     /// False if it reached the end already.
-    pub(super) fn extend(&mut self) -> Result<bool> {
+    pub fn extend(&mut self) -> Result<bool> {
         if self.is_exhausted {
             return Ok(false);
         }
@@ -98,8 +99,8 @@ impl Text {
         }
         let wanted = self.decoded.len().max(BLOCK_BYTES);
         let mut block = Vec::with_capacity(wanted);
-        self.is_exhausted =
-            self.bytes.by_ref().take(wanted as u64).read_to_end(&mut block)? < wanted;
+        let read = self.bytes.by_ref().take(wanted as u64).read_to_end(&mut block);
+        self.is_exhausted = read.map_err(read_error)? < wanted;
         let room = self.decoder.max_utf8_buffer_length_without_replacement(block.len());
         self.decoded.reserve(room.unwrap_or_default());
         let (result, _) = self.decoder.decode_to_string_without_replacement(
@@ -122,7 +123,7 @@ impl Text {
     }
 
     /// Consumes white space, and returns the byte after it.
-    pub(super) fn skip_space(&mut self) -> Result<Option<u8>> {
+    pub fn skip_space(&mut self) -> Result<Option<u8>> {
         loop {
             let window = self.window();
             // Files that were joined end to end have byte-order marks in the middle.
@@ -136,7 +137,7 @@ impl Text {
     }
 
     /// False if nothing but blank lines was left.
-    pub(super) fn skip_blank_lines(&mut self) -> Result<bool> {
+    pub fn skip_blank_lines(&mut self) -> Result<bool> {
         while let Some(line) = self.peek_line()? {
             if !line.trim().is_empty() {
                 return Ok(true);
@@ -148,7 +149,7 @@ impl Text {
     }
 
     /// The next line, up to and with its first CR or LF.
-    pub(super) fn peek_line(&mut self) -> Result<Option<&str>> {
+    pub fn peek_line(&mut self) -> Result<Option<&str>> {
         let length = loop {
             match self.window().find(['\r', '\n']) {
                 Some(end) => break end + 1,

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, DictionaryArray, Int32Array, Int64Array};
+use arrow::array::{
+    ArrayRef, BinaryArray, Decimal128Array, DictionaryArray, FixedSizeBinaryArray, Int32Array,
+    Int64Array,
+};
 use arrow::datatypes::Int8Type;
 use arrow::ipc::CompressionType;
 use arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
@@ -94,5 +97,43 @@ fn damage_is_an_error_that_names_the_file_and_never_a_panic() {
         for length in [0, 7, 30, bytes.len() - 9] {
             assert_eq!(attempt(&bytes[..length]).unwrap_err().kind(), crate::ErrorKind::Corrupt);
         }
+    }
+}
+
+fn file_of(column: ArrayRef) -> Vec<u8> {
+    let ids: ArrayRef = Arc::new(Int64Array::from(vec![1]));
+    let batch = RecordBatch::try_from_iter([("id", ids), ("x", column)]).unwrap();
+    parquet(&batch, Compression::UNCOMPRESSED)
+}
+
+/// A collection with the type that release 0.1.0 inferred must still take the file.
+#[test]
+fn types_that_were_once_inferred_still_take_their_columns() {
+    let wide = Decimal128Array::from(vec![1_234_567_890_123_456_789]);
+    let wide = file_of(Arc::new(wide.with_precision_and_scale(20, 0).unwrap()));
+    let uuid = FixedSizeBinaryArray::try_from_iter([[7; 16]].iter()).unwrap();
+    let (uuid, bytes) = (file_of(Arc::new(uuid)), BinaryArray::from_vec(vec![b"\xff\0"]));
+    let plain = ReadOptions::new();
+    for (file, data_type, expected) in [
+        (&wide, T::Double, "1.2345678901234568e18"),
+        (&uuid, T::BinaryVector(128), "[7,7,7,7,7,7,7,7,7,7,7,7,7,7,7,7]"),
+        (&file_of(Arc::new(bytes)), T::Geometry, "\"ff00\""),
+    ] {
+        let schema = with_fields(&[("x", data_type)]).build().unwrap();
+        assert_eq!(outcome(&schema, "-", file, &plain), format!("{{\"id\":1,\"x\":{expected}}}\n"));
+    }
+    let doubles = with_fields(&[("x", T::Double)]).build().unwrap();
+    assert!(notes(&doubles, wide, &plain).contains("1234567890123456789 are rounded"));
+}
+
+#[test]
+fn only_bytes_that_are_a_geometry_are_inferred_to_be_one() {
+    let point = [&[1, 1, 0, 0, 0][..], &[0; 16]].concat();
+    for (bytes, expected) in
+        [(&point[..], "GEOMETRY"), (&point[..20], "ARRAY<INT16>"), ("Zoë".as_bytes(), "VARCHAR")]
+    {
+        let file = file_of(Arc::new(BinaryArray::from_vec(vec![bytes])));
+        let schema = input("-", file, &ReadOptions::new()).unwrap().infer_schema("id", None);
+        assert_eq!(schema.unwrap().fields[1].data_type.to_string(), expected);
     }
 }

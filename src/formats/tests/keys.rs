@@ -55,6 +55,27 @@ fn text_keys_are_taken_as_they_stand() {
 }
 
 #[test]
+fn a_title_above_the_header_is_no_key() {
+    for name in ["keys.csv", "keys.txt"] {
+        for title in ["Report", "2025 cleanup\n", "Users to remove, by Jo\r\nAs of 1 May"] {
+            for rest in ["id\n1\n2\n", "user_id\n1\n2\n", "id,name\n1,a\n2,b\n"] {
+                assert_eq!(
+                    keys(T::Int64, name, format!("{title}\n{rest}")),
+                    "1|2",
+                    "{title} {rest}"
+                );
+            }
+        }
+        assert_eq!(keys(T::VarChar, name, "Users to remove\nid\na\nb\n"), "a|b");
+        assert_eq!(keys(T::VarChar, name, "Report\n\nid\na\nb\n"), "a|b");
+        assert!(keys(T::Int64, name, "Report\nscore\n1\n").contains("not the key"));
+        assert!(keys(T::Int64, name, "3\nid\n1\n").contains("line 2"));
+        assert!(keys(T::Int64, name, "ann\nbob\n").contains("is not a number"));
+    }
+    assert_eq!(keys(T::VarChar, "keys.csv", "Report\nid\na\nb\n"), "a|b");
+}
+
+#[test]
 fn the_values_of_another_field_are_not_taken_for_keys() {
     let scores: ArrayRef = Arc::new(Int64Array::from(vec![1]));
     let scores = RecordBatch::try_from_iter([("score", scores)]).unwrap();

@@ -1,6 +1,9 @@
 mod columnar;
+mod folders;
+mod frames;
 mod inference;
 mod keys;
+mod npy;
 mod output;
 mod round_trip;
 mod text;
@@ -11,7 +14,7 @@ use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 
 use super::{Input, OutputFormat, ReadOptions, Writer};
-use crate::{DataType as T, Field, Result, Schema};
+use crate::{DataType as T, Field, Result, Schema, SchemaBuilder};
 
 fn schema() -> Schema {
     Schema::builder()
@@ -21,6 +24,13 @@ fn schema() -> Schema {
         .field(Field::new("expires_at", T::Timestamptz).nullable())
         .build()
         .unwrap()
+}
+
+/// The key `id`, and these fields, nullable.
+fn with_fields(fields: &[(&str, T)]) -> SchemaBuilder {
+    let fields =
+        fields.iter().map(|(name, data_type)| Field::new(*name, data_type.clone()).nullable());
+    fields.fold(Schema::builder().key(Field::new("id", T::Int64)), SchemaBuilder::field)
 }
 
 fn input(name: &str, bytes: impl AsRef<[u8]>, options: &ReadOptions) -> Result<Input> {
@@ -35,6 +45,13 @@ fn read(
 ) -> Result<RecordBatch> {
     let batches = input(name, bytes, options)?.rows(schema)?.collect::<Result<Vec<_>>>()?;
     Ok(concat_batches(&batches.first().map_or(schema.to_arrow(), RecordBatch::schema), &batches)?)
+}
+
+/// What the reader has to say of a file that loads.
+fn notes(schema: &Schema, bytes: impl AsRef<[u8]>, options: &ReadOptions) -> String {
+    let mut rows = input("-", bytes, options).unwrap().rows(schema).unwrap();
+    assert!(rows.all(|batch| batch.is_ok()));
+    rows.notes().join("\n")
 }
 
 fn write(batch: &RecordBatch, format: OutputFormat, fields: &[Field]) -> Vec<u8> {

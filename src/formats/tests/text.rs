@@ -74,6 +74,15 @@ fn an_empty_cell_is_null_where_even_numbers_are_quoted() {
 }
 
 #[test]
+fn a_quote_may_be_escaped_as_spark_does() {
+    let csv = r#"id,name
+1,"a \"b\", \c \\"
+"#;
+    refused(csv, &["line 2", "--escape"]);
+    assert!(outcome(&schema(), "-", csv, &plain().escape('\\')).contains(r#""a \"b\", \\c \\","#));
+}
+
+#[test]
 fn a_named_month_is_not_ambiguous() {
     let dated = |date| outcome(&schema(), "-", format!("id;expires_at\n1;{date}"), &plain());
     for date in ["4 Mar 2025", "04-Mar-2025", "March 4, 2025"] {
@@ -125,7 +134,7 @@ fn broken_csv_is_refused_with_its_line() {
     refused(CSV.split_once('\n').unwrap().1, &["no header"]);
     refused(format!("3,a,1,\n{CSV}"), &["above the header"]);
     refused(format!("```csv\n{CSV}```"), &["code fence"]);
-    refused(b"\x1f\x8b\x08", &["gzip"]);
+    refused(b"\xfd7zXZ", &["xz"]);
     refused(b"PK\x03\x04", &["workbook"]);
     assert!(outcome(&schema(), "a.CSV", "", &plain()).contains("empty"));
     assert_eq!(outcome(&schema(), "a.csv", "id,name\n", &plain()), "");

@@ -25,6 +25,25 @@ pub(super) fn to_json(column: &ArrayRef) -> Conformed {
     })
 }
 
+/// Any column as text: what converts to it without being asked, and the rest as JSON spells it.
+#[cfg(feature = "cli")]
+pub(crate) fn to_text(source: &ArrowField, column: &ArrayRef) -> Conformed {
+    let column = super::plain(column)?;
+    let kind = column.data_type();
+    let is_instant = matches!(kind, Arrow::Timestamp(..) | Arrow::Date32 | Arrow::Date64);
+    if !(kind.is_nested() || kind.is_floating() || is_instant || *kind == Arrow::Boolean) {
+        return scalars::convert(&column, &Arrow::Utf8);
+    }
+    let encode = encoder(source, &column, Unfit::Quote)?;
+    build(column.len(), |row, out| {
+        if column.is_valid(row) {
+            encode(row, out).map_err(|error| Fault::at(row, error))?;
+            *out = out.trim_matches('"').to_owned();
+        }
+        Ok(())
+    })
+}
+
 /// A column of what `write` appends for each row, with NULL where that is nothing.
 fn build(rows: usize, write: impl Fn(usize, &mut String) -> Conformed<()>) -> Conformed {
     let (mut documents, mut text) = (StringBuilder::with_capacity(rows, 0), String::new());

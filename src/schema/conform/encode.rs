@@ -18,23 +18,35 @@ use crate::time;
 /// Appends the value of a row.
 pub(crate) type Encoder = Box<dyn Fn(usize, &mut String) -> Result<()>>;
 
-/// What to do with values that JSON lacks: NaN, infinities, and documents that do not parse.
+/// What to do with values that JSON lacks: NaN and the infinities.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Unfit {
     Refuse,
+    #[cfg(any(test, feature = "cli"))]
     Quote,
 }
 
+pub(crate) const JSON_EXTENSION: &str = "arrow.json";
+pub(crate) const UUID_EXTENSION: &str = "arrow.uuid";
+
 pub(crate) fn is_json(field: &ArrowField) -> bool {
-    field.extension_type_name() == Some("arrow.json")
+    field.extension_type_name() == Some(JSON_EXTENSION)
 }
 
-/// `field` tells only whether the column's strings are JSON already.
+pub(crate) fn is_uuid(field: &ArrowField) -> bool {
+    field.extension_type_name() == Some(UUID_EXTENSION)
+        && *field.data_type() == Arrow::FixedSizeBinary(16)
+}
+
+/// `field` tells only whether the column's strings are JSON already, or its bytes are UUIDs.
 pub(crate) fn encoder(field: &ArrowField, column: &ArrayRef, unfit: Unfit) -> Result<Encoder> {
-    let column = plain(column)?;
+    let mut column = plain(column)?;
+    if let Some(bytes) = column.as_fixed_size_binary_opt().filter(|_| is_uuid(field)) {
+        column = super::scalars::spell_bytes(bytes);
+    }
     let nulls = column.logical_nulls();
     let value = match column.data_type() {
-        Arrow::Utf8 if is_json(field) => documents(&column, unfit),
+        Arrow::Utf8 if is_json(field) => documents(&column),
         kind if kind.is_nested() => nested(column, unfit)?,
         _ => scalars(column, unfit)?,
     };
@@ -45,14 +57,14 @@ pub(crate) fn encoder(field: &ArrowField, column: &ArrayRef, unfit: Unfit) -> Re
     }))
 }
 
-fn documents(column: &ArrayRef, unfit: Unfit) -> Encoder {
+/// One that does not parse, such as DuckDB's with NaN in it, is kept as a string.
+fn documents(column: &ArrayRef) -> Encoder {
     let texts = column.as_string::<i32>().clone();
     Box::new(move |row, out| {
         let text = texts.value(row);
         match json_text::validate(text) {
             Ok(()) => push_document(text, out),
-            Err(_) if unfit == Unfit::Quote => push_string(text, out),
-            Err(cause) => return Err(Error::invalid(cause)),
+            Err(_) => push_string(text, out),
         }
         Ok(())
     })
@@ -191,6 +203,7 @@ fn float<T: Into<f64> + Copy + std::fmt::Debug>(
         _ => return put(out, format_args!("{value:?}")),
     };
     match unfit {
+        #[cfg(any(test, feature = "cli"))]
         Unfit::Quote => put(out, format_args!("\"{name}\"")),
         Unfit::Refuse => Err(Error::invalid(format!("JSON cannot hold {name}"))),
     }

@@ -33,6 +33,16 @@ impl Fault {
         self
     }
 
+    #[cfg(feature = "cli")]
+    pub fn field(&self) -> Option<&str> {
+        self.field.as_deref()
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn with_advice(self, advice: &str) -> Self {
+        Self { error: self.error.with_advice(advice), ..self }
+    }
+
     pub(super) fn map_row(self, row_of: impl FnOnce(usize) -> usize) -> Self {
         Self { row: self.row.map(row_of), ..self }
     }

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use super::excerpt;
 
 /// Leaves room below serde_json's limit of 128 for a document to be wrapped in a row.
-const MAX_DEPTH: usize = 100;
+pub(crate) const MAX_DEPTH: usize = 100;
 
 /// A name, and its value as JSON text.
 pub(crate) type Member<'a> = (Cow<'a, str>, &'a str);

@@ -54,7 +54,10 @@ impl Lists {
         let bytes = |buffer: &arrow::buffer::Buffer| -> ArrayRef {
             Arc::new(UInt8Array::new(buffer.clone().into(), None))
         };
-        let takes_bytes = matches!(target, DataType::BinaryVector(_));
+        let takes_bytes = match target {
+            DataType::Array(element) => element.to_arrow().is_integer(),
+            other => matches!(other, DataType::BinaryVector(_)),
+        };
         let (bounds, elements) = match column.data_type() {
             Arrow::Utf8 => return Self::parse(column, target),
             Arrow::List(_) => {
@@ -91,6 +94,28 @@ impl Lists {
             offsets.push(elements.offsets_slice().len() - 1);
         }
         Ok(Self { offsets, elements: Arc::new(elements.finish()), nulls: column.nulls().cloned() })
+    }
+
+    /// pymilvus gives a vector of 16-bit floats as twice as many bytes.
+    fn join_byte_pairs(self, target: &DataType) -> Self {
+        let (DataType::Float16Vector(dimension) | DataType::BFloat16Vector(dimension)) = *target
+        else {
+            return self;
+        };
+        let mut lengths = self.offsets.array_windows().map(|[start, end]| end - start);
+        let is_doubled = lengths.all(|length| length == 0 || length == 2 * dimension as usize);
+        let bytes = self.elements.as_primitive_opt::<UInt8Type>();
+        let Some(bytes) = bytes.filter(|bytes| is_doubled && bytes.null_count() == 0) else {
+            return self;
+        };
+        let bits = bytes.values().as_chunks().0.iter().map(|pair| u16::from_le_bytes(*pair));
+        let elements: ArrayRef = match target {
+            DataType::Float16Vector(_) => {
+                Arc::new(PrimitiveArray::<Float16Type>::from_iter_values(bits.map(f16::from_bits)))
+            }
+            _ => Arc::new(PrimitiveArray::<UInt16Type>::from_iter_values(bits)),
+        };
+        Self { offsets: self.offsets.iter().map(|offset| offset / 2).collect(), elements, ..self }
     }
 
     /// Turns the position of an element, in an error, into that of its row.
@@ -138,7 +163,7 @@ pub(super) fn to_array(column: &ArrayRef, target: &DataType) -> Conformed {
 }
 
 pub(super) fn to_vector(column: &ArrayRef, target: &DataType) -> Conformed {
-    let lists = Lists::read(column, target)?;
+    let lists = Lists::read(column, target)?.join_byte_pairs(target);
     let (width, unit) = match *target {
         DataType::BinaryVector(bits) => (bits as usize / 8, "bytes"),
         _ => (target.dimension().unwrap_or_default() as usize, "elements"),

@@ -9,7 +9,7 @@ mod fault;
 pub(crate) mod json_text;
 mod lists;
 pub(crate) mod names;
-mod scalars;
+pub(crate) mod scalars;
 mod sparse;
 #[cfg(test)]
 mod tests;
@@ -23,6 +23,8 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::{cast, is_not_null};
 use arrow::datatypes::DataType as Arrow;
 
+#[cfg(feature = "cli")]
+pub(crate) use dynamic::to_text;
 pub(crate) use fault::{Fault, excerpt};
 
 use super::limits::MAX_KEY_BYTES;
@@ -101,7 +103,8 @@ impl Schema {
         conform().map_err(|fault| fault.in_field(&field.name))
     }
 
-    fn convert(&self, column: &ArrayRef, target: &DataType) -> Conformed {
+    /// A column with the type of `target`, unchecked.
+    pub(crate) fn convert(&self, column: &ArrayRef, target: &DataType) -> Conformed {
         let arrow = target.to_arrow();
         if *column.data_type() == arrow {
             return Ok(column.clone());

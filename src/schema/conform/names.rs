@@ -16,7 +16,32 @@ pub(crate) fn fold(name: &str) -> String {
     name.trim().to_lowercase().replace([' ', '-'], "_")
 }
 
-/// Matches exact names first, and then what is left by [`fold`].
+/// Where `wanted` is among `names`: exactly, or else by [`fold`].
+#[cfg(feature = "cli")]
+pub(crate) fn position_of<'a>(
+    mut names: impl Iterator<Item = &'a str> + Clone,
+    wanted: &str,
+) -> Option<usize> {
+    names.clone().position(|name| name == wanted).or_else(|| {
+        let wanted = fold(wanted);
+        names.position(|name| fold(name) == wanted)
+    })
+}
+
+/// What pandas calls a level of an index that has no name.
+#[cfg(feature = "cli")]
+pub(crate) fn index_name(level: usize) -> String {
+    format!("__index_level_{level}__")
+}
+
+/// Whether this is pandas's name for a level of an index that has none.
+pub(crate) fn is_index(name: &str) -> bool {
+    let level = name.strip_prefix("__index_level_").and_then(|rest| rest.strip_suffix("__"));
+    level.is_some_and(|level| level.parse::<u32>().is_ok())
+}
+
+/// Matches exact names first, and then what is left by [`fold`]. An index of pandas that is not
+/// declared goes nowhere.
 pub(crate) fn match_columns(schema: &Schema, names: &[&str]) -> Result<Matching> {
     let fields = schema.fields();
     let twice = |name: &str| Error::invalid(format!("{} is given twice", excerpt(name)));
@@ -28,6 +53,7 @@ pub(crate) fn match_columns(schema: &Schema, names: &[&str]) -> Result<Matching>
         match found.or_else(|| fields.iter().position(|field| field.name == name)) {
             Some(at) if sources[at].replace(column).is_some() => return Err(twice(name)),
             Some(_) => {}
+            None if is_index(name) => {}
             None => inexact.push((column, name)),
         }
     }

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, Float32Array, Float64Array, Int64Array,
+    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, FixedSizeBinaryArray, Float32Array,
+    Float64Array, Int64Array, StringArray,
 };
 use arrow::compute::cast;
 use arrow::compute::kernels::cmp::distinct;
-use arrow::datatypes::{DataType as Arrow, Float32Type, Float64Type};
+use arrow::datatypes::{DataType as Arrow, Float32Type, Float64Type, Int64Type, TimeUnit};
 use arrow::util::display::array_value_to_string;
 
 use super::{Conformed, Fault, excerpt, text};
 
 /// Converts a [`plain`](super::plain) column.
-pub(super) fn convert(column: &ArrayRef, target: &Arrow) -> Conformed {
+pub(crate) fn convert(column: &ArrayRef, target: &Arrow) -> Conformed {
     let source = column.data_type();
     match (source, target) {
         _ if source == target => Ok(column.clone()),
@@ -27,7 +28,13 @@ pub(super) fn convert(column: &ArrayRef, target: &Arrow) -> Conformed {
             }
         }
         (Arrow::FixedSizeBinary(_), Arrow::Binary) => Ok(cast(column, target)?),
-        (_, Arrow::Utf8) if source.is_integer() => Ok(cast(column, target)?),
+        (Arrow::FixedSizeBinary(_), Arrow::Utf8) => Ok(spell_bytes(column.as_fixed_size_binary())),
+        (
+            Arrow::Time32(_) | Arrow::Time64(_) | Arrow::Duration(_) | Arrow::Interval(_),
+            Arrow::Utf8,
+        ) => Ok(cast(column, target)?),
+        (_, Arrow::Utf8) if source.is_integer() || source.is_decimal() => Ok(cast(column, target)?),
+        (Arrow::Duration(unit), Arrow::Int64) => count_micros(column, *unit),
         _ if source.is_decimal() && target.is_numeric() => {
             from_text(&cast(column, &Arrow::Utf8)?, target)
         }
@@ -42,6 +49,39 @@ pub(super) fn convert(column: &ArrayRef, target: &Arrow) -> Conformed {
         }
         _ if source.is_floating() && target.is_numeric() => from_floats(column, target),
         _ => Err(Fault::wrong_type(source, target)),
+    }
+}
+
+/// In hex, and sixteen bytes with the hyphens of a UUID. Many writers drop the mark of a UUID, and
+/// a key must be spelled the same way with it and without.
+pub(super) fn spell_bytes(column: &FixedSizeBinaryArray) -> ArrayRef {
+    let spell = |bytes: &[u8]| {
+        let mut text = String::with_capacity(2 * bytes.len() + 4);
+        for (at, byte) in bytes.iter().enumerate() {
+            if bytes.len() == 16 && matches!(at, 4 | 6 | 8 | 10) {
+                text.push('-');
+            }
+            text.extend(
+                [byte >> 4, byte & 15].iter().flat_map(|n| char::from_digit((*n).into(), 16)),
+            );
+        }
+        text
+    };
+    Arc::new(column.iter().map(|bytes| bytes.map(spell)).collect::<StringArray>())
+}
+
+/// Files differ in the unit of their durations, so a field has one of its own.
+fn count_micros(durations: &ArrayRef, unit: TimeUnit) -> Conformed {
+    let counts = cast(durations, &Arrow::Int64)?;
+    let micros: Int64Array = counts.as_primitive::<Int64Type>().unary_opt(|count| match unit {
+        TimeUnit::Second => count.checked_mul(1_000_000),
+        TimeUnit::Millisecond => count.checked_mul(1000),
+        TimeUnit::Microsecond => Some(count),
+        TimeUnit::Nanosecond => (count % 1000 == 0).then_some(count / 1000),
+    });
+    match first_lost(durations, &micros) {
+        Some(row) => Err(refuse(durations, row, "is no whole number of microseconds that fits")),
+        None => Ok(Arc::new(micros)),
     }
 }
 

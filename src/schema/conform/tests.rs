@@ -134,12 +134,33 @@ fn times_take_any_unit_and_the_collections_zone() {
     assert_eq!(in_tokyo(Arc::new(texts(&["1970-01-01 21:00"]))), noon);
     assert_eq!(in_tokyo(Arc::new(Date32Array::from(vec![1]))), "\"1970-01-01T15:00:00Z\"");
     assert!(in_tokyo(Arc::new(Int64Array::from(vec![1]))).contains("bare number"));
-    refuses(nullable(T::Timestamptz), TimestampNanosecondArray::from(vec![0, 1]), "nanoseconds");
+    let cut = "\"1970-01-01T00:00:00.000001Z\" \"1969-12-31T23:59:59.999999Z\"";
+    gives(T::Timestamptz, TimestampNanosecondArray::from(vec![1999, -1]), cut);
+    let fine = ["1970-01-01T00:00:00.000001999Z", "1969-12-31T23:59:59.999999999Z"];
+    gives(T::Timestamptz, texts(&fine), cut);
     refuses(
         nullable(T::Timestamptz),
         TimestampSecondArray::from(vec![0, i64::MAX]),
         "out of range",
     );
+}
+
+#[test]
+fn values_without_a_type_of_their_own_keep_their_meaning() {
+    let fixed = |bytes: &[u8]| FixedSizeBinaryArray::try_from_iter([bytes].iter()).unwrap();
+    let uuid = 0x0011_2233_4455_6677_8899_aabb_ccdd_eeff_u128.to_be_bytes();
+    gives(T::VarChar, fixed(&uuid), "\"00112233-4455-6677-8899-aabbccddeeff\"");
+    gives(T::VarChar, fixed(&[1, 0xab]), "\"01ab\"");
+    gives(T::Array(Box::new(T::Int16)), BinaryArray::from_vec(vec![b"\0\xff"]), "[0,255]");
+    gives(T::Int64, DurationSecondArray::from(vec![-2]), "-2000000");
+    refuses(nullable(T::Int64), DurationNanosecondArray::from(vec![1000, 1]), "microseconds");
+    refuses(nullable(T::Int64), DurationSecondArray::from(vec![1, i64::MAX]), "microseconds");
+    let bytes = |row: &[u8]| {
+        let elements = row.iter().copied().map(Some);
+        ListArray::from_iter_primitive::<arrow::datatypes::UInt8Type, _, _>([Some(elements), None])
+    };
+    gives(T::Float16Vector(2), bytes(&[0, 0x38, 0, 0xc2]), "[0.5,-3.0] null");
+    gives(T::Float16Vector(2), bytes(&[1, 2]), "[1.0,2.0] null");
 }
 
 #[test]

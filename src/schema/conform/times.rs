@@ -40,11 +40,9 @@ pub(super) fn convert(column: &ArrayRef, zone: &TimeZone) -> Conformed {
         let times: TimestampMicrosecondArray = counts.reinterpret_cast();
         return Ok(Arc::new(times.with_timezone("UTC")));
     }
-    let to_micros = |count: i64| {
-        if count % divisor != 0 {
-            return Err("the time has nanoseconds, and microseconds are the finest kept".to_owned());
-        }
-        let micros = (count / divisor).checked_mul(scale).ok_or("the time is out of range")?;
+    let to_micros = |count: i64| -> Result<i64, String> {
+        let micros =
+            count.div_euclid(divisor).checked_mul(scale).ok_or("the time is out of range")?;
         if is_shifted { from_wall_clock(micros, zone) } else { Ok(micros) }
     };
     let mut micros = Vec::with_capacity(counts.len());

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
+use ebbstore::formats::{Inference, Inferred};
 use ebbstore::{DEFAULT_PARTITION, Schema, SchemaBuilder};
 use serde::Deserialize;
 use serde_json::Value as Json;
@@ -17,6 +18,7 @@ use crate::terminal::{note, path};
 const EXAMPLES: &str = "\
 Examples:
   ebbstore create events --like events.csv --key id --ttl-field expires
+  ebbstore create notes --like parts/ --key id --auto-id --column-type zip=VARCHAR
   ebbstore create events --schema collection.json --ttl 30d --retention 1h --purge-within 1d";
 
 /// Make an empty collection
@@ -30,11 +32,11 @@ pub struct Args {
     #[arg(long, value_name = "FILE", group = "source")]
     schema: Option<PathBuf>,
 
-    /// Infer the schema from a file of rows, without loading them
+    /// Infer the schema from a file or folder of rows, without loading them
     #[arg(long, value_name = "DATA", group = "source", requires = "key")]
     like: Option<PathBuf>,
 
-    /// The column of --like that identifies a row
+    /// The column of --like that identifies a row; with --auto-id, it need not be there
     #[arg(long, value_name = "FIELD", conflicts_with = "schema")]
     key: Option<String>,
 
@@ -64,11 +66,13 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let options = context.write_options()?;
+        let mut doubts = Vec::new();
         let (schema, partitions) = match (&self.schema, &self.like, &self.key) {
             (Some(file), ..) => read_schema(file)?,
             (_, Some(file), Some(key)) => {
-                let ttl_field = self.settings.ttl_field.as_deref();
-                (self.input.open(file)?.infer_schema(key, ttl_field)?, Vec::new())
+                let Inferred { schema, notes, .. } = self.infer(file, key)?;
+                doubts = notes;
+                (schema, Vec::new())
             }
             _ => return Err(Failure::usage("give --schema, or --like and --key")),
         };
@@ -83,7 +87,17 @@ impl Args {
             })?;
         }
         note(format!("Created {}.\n\n{}", path(&self.dir), describe(&collection)));
+        if !doubts.is_empty() {
+            note("");
+            doubts.iter().for_each(|doubt| note(format!("note: {doubt}")));
+        }
         Ok(())
+    }
+
+    fn infer(&self, file: &Path, key: &str) -> Result<Inferred> {
+        let inference = self.input.open(file)?.infer(key);
+        let inference = self.settings.ttl_field.iter().fold(inference, Inference::ttl_field);
+        Ok(if self.auto_id { inference.auto_id() } else { inference }.run()?)
     }
 
     fn adjust(&self, mut schema: SchemaBuilder) -> SchemaBuilder {

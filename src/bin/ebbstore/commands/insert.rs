@@ -1,7 +1,7 @@
 //! `ebbstore insert`
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use ebbstore::{Collection, DEFAULT_PARTITION, Written};
 
@@ -13,19 +13,20 @@ use crate::terminal::{ProgressBar, count, note};
 const EXAMPLES: &str = "\
 Examples:
   ebbstore insert events monday.parquet tuesday.parquet
+  ebbstore insert events spark-output/ --ignore-column debug --unix-time ms
   ebbstore insert events export.csv --decimal-mark , --date-order dmy
   echo '{\"id\": 1, \"expires\": \"2030-01-01\"}' | ebbstore insert events --partition trial";
 
 /// Write rows, each replacing any row with its key
 ///
-/// Each file is one write: durable when the command ends, or with a bad row, not made at all.
+/// Each file or folder is one write: durable when the command ends, or with a bad row, not made at all.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The collection
     dir: PathBuf,
 
-    /// Parquet, Arrow, JSON Lines, JSON, CSV or TSV; - is stdin
+    /// Parquet, Arrow, JSON Lines, JSON, CSV, TSV or NumPy, or a folder of them; - is stdin
     #[arg(value_name = "FILE", default_value = "-")]
     files: Vec<PathBuf>,
 
@@ -53,17 +54,25 @@ impl Args {
         if is_new_partition {
             collection.create_partition(&self.partition)?;
         }
-        for (position, file) in self.files.iter().enumerate() {
-            let written = self.insert(&collection, file);
+        let (mut position, mut noted) = (0, Vec::new());
+        for files in InputArgs::writes(&self.files) {
+            let written = self.insert(&collection, files);
             if is_new_partition && position == 0 {
                 // It stays only if it gets rows. The failed write is the error to report.
                 if written.is_ok() || collection.drop_partition(&self.partition).is_err() {
                     note(format!("Created the partition {}.", self.partition));
                 }
             }
-            let written =
+            let (written, notes) =
                 written.map_err(|failure| failure.with_note(self.stopped_at(position)))?;
-            note(describe(&written, file));
+            note(describe(&written, &names(files)));
+            for sentence in notes {
+                if !noted.contains(&sentence) {
+                    note(format!("note: {sentence}"));
+                    noted.push(sentence);
+                }
+            }
+            position += files.len();
         }
         Ok(())
     }
@@ -83,27 +92,31 @@ impl Args {
         })
     }
 
-    fn insert(&self, collection: &Collection, file: &Path) -> Result<Written> {
-        let progress = ProgressBar::new(&format!("Inserting {}", InputArgs::name(file)));
-        let batches = self.input.open(file)?.rows(&collection.schema())?.inspect(|batch| {
+    /// Also returns the reader's notes.
+    fn insert(&self, collection: &Collection, files: &[PathBuf]) -> Result<(Written, Vec<String>)> {
+        let progress = ProgressBar::new(&format!("Inserting {}", names(files)));
+        let mut rows = self.input.open_all(files)?.rows(&collection.schema())?;
+        let batches = rows.by_ref().inspect(|batch| {
             progress.add_rows(batch.as_ref().map_or(0, |batch| batch.num_rows() as u64));
         });
-        Ok(collection.write().partition(&self.partition).insert_all(batches)?)
+        let written = collection.write().partition(&self.partition).insert_all(batches)?;
+        Ok((written, rows.notes()))
     }
 
     fn stopped_at(&self, position: usize) -> String {
-        let names: Vec<_> = self.files.iter().map(|file| InputArgs::name(file)).collect();
-        match names.split_at(position) {
+        match self.files.split_at(position) {
             ([], _) => "Nothing was written.".to_owned(),
-            (done, rest) => {
-                format!("Written: {}\nNot written: {}", done.join(", "), rest.join(", "))
-            }
+            (done, rest) => format!("Written: {}\nNot written: {}", names(done), names(rest)),
         }
     }
 }
 
-fn describe(written: &Written, file: &Path) -> String {
-    let (name, timestamp) = (InputArgs::name(file), written.timestamp().raw());
+fn names(files: &[PathBuf]) -> String {
+    files.iter().map(|file| InputArgs::name(file)).collect::<Vec<_>>().join(", ")
+}
+
+fn describe(written: &Written, name: &str) -> String {
+    let timestamp = written.timestamp().raw();
     let keys = match (written.generated_keys().next(), written.generated_keys().last()) {
         (Some(first), Some(last)) if first == last => format!(", with the key {first}"),
         (Some(first), Some(last)) => format!(", with keys from {first} to {last}"),

@@ -4,11 +4,19 @@
 //! from NULL, and it passes over a quote that is never closed.
 
 #[derive(Clone, Copy)]
-pub(super) struct Dialect {
+pub struct Dialect {
     /// `None` where there is only one column.
     pub delimiter: Option<u8>,
     /// Whether a space follows each delimiter.
     pub is_spaced: bool,
+    /// What stands before a quote within quotes, besides another quote.
+    pub escape: Option<char>,
+}
+
+impl Dialect {
+    pub fn plain(delimiter: Option<u8>) -> Self {
+        Self { delimiter, is_spaced: false, escape: None }
+    }
 }
 
 #[derive(Default)]
@@ -35,7 +43,7 @@ impl Cells {
         self.ends.len()
     }
 
-    pub(super) fn are_all_quoted(&self) -> bool {
+    pub fn are_all_quoted(&self) -> bool {
         self.ends.iter().all(|(_, is_quoted)| *is_quoted)
     }
 
@@ -47,7 +55,7 @@ impl Cells {
 
     /// Reads the record at the start of `input` and returns its length, or `None` if it may go
     /// on beyond `input`.
-    pub(super) fn split(
+    pub fn split(
         &mut self,
         input: &str,
         is_last: bool,
@@ -63,7 +71,7 @@ impl Cells {
             let unpadded = rest.trim_start_matches(is_padding);
             let quoted = unpadded.strip_prefix('"');
             if let Some(inside) = quoted {
-                rest = match self.push_quoted(inside) {
+                rest = match self.push_quoted(inside, dialect.escape) {
                     Some(after) => after.trim_start_matches(is_padding),
                     None if is_last => return Err("a quote is opened and never closed"),
                     None => return Ok(None),
@@ -83,7 +91,8 @@ impl Cells {
                 [byte, ..] if ends_cell(*byte) => rest = &rest[1..],
                 _ => {
                     return Err(
-                        "text follows a closing quote; within quotes, write a quote as \"\"",
+                        "text follows a closing quote; within quotes, write a quote as \"\", \
+                         or for Spark's \\\" give --escape '\\'",
                     );
                 }
             }
@@ -91,13 +100,37 @@ impl Cells {
     }
 
     /// Returns what follows the closing quote.
-    fn push_quoted<'a>(&mut self, mut inside: &'a str) -> Option<&'a str> {
+    fn push_quoted<'a>(&mut self, mut inside: &'a str, escape: Option<char>) -> Option<&'a str> {
+        let escape = escape.filter(|escape| *escape != '"');
         loop {
             let (text, after) = inside.split_once('"')?;
-            self.text.push_str(text);
+            match escape {
+                None => self.text.push_str(text),
+                Some(escape) if self.push_escaped(text, escape) => {
+                    inside = after;
+                    continue;
+                }
+                Some(_) => {}
+            }
             let Some(more) = after.strip_prefix('"') else { return Some(after) };
             self.text.push('"');
             inside = more;
         }
+    }
+
+    /// Takes the text before a quote. True if it escapes that quote, which is then taken too.
+    fn push_escaped(&mut self, text: &str, escape: char) -> bool {
+        let mut characters = text.chars().peekable();
+        while let Some(character) = characters.next() {
+            if character == escape
+                && characters.next_if_eq(&escape).is_none()
+                && characters.peek().is_none()
+            {
+                self.text.push('"');
+                return true;
+            }
+            self.text.push(character);
+        }
+        false
     }
 }

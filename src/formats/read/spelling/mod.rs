@@ -1,15 +1,23 @@
-//! Numbers and dates whose meaning depends on where the file was written.
+//! Values whose spelling depends on where, or by what, the file was written.
+
+pub mod digits;
+pub mod python;
+pub mod unix_time;
+pub mod wkt;
 
 use std::borrow::Cow;
 
 use arrow::array::{StringArray, StringBuilder};
 use jiff::civil::{Date, Time};
 
-use super::{DateOrder, ReadOptions};
+use crate::formats::{DateOrder, ReadOptions};
 use crate::schema::DataType;
-use crate::schema::conform::{Fault, excerpt};
+use crate::schema::conform::{Fault, excerpt, json_text};
 
-const NULL_WORDS: [&str; 6] = ["NA", "N/A", "#N/A", "NULL", "None", "\\N"];
+const NULL_WORDS: [&str; 8] = ["NA", "N/A", "#N/A", "<NA>", "NaT", "NULL", "None", "\\N"];
+const TOTAL_WORDS: [&str; 5] = ["total", "totals", "grand total", "sum", "all"];
+pub const SHORTENED: &str = "NumPy left out the middle of the list; save it as Parquet or .npy";
+pub const FOOTER_ADVICE: &str = "if this is a last row of totals, give --skip-footer 1";
 const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
 #[derive(Clone)]
@@ -35,7 +43,7 @@ impl Spelling {
         Self { date_order: options.date_order, numbers: Numbers::Standard }
     }
 
-    pub(super) fn of_csv(options: &ReadOptions, delimiter: Option<u8>) -> Self {
+    pub fn of_csv(options: &ReadOptions, delimiter: Option<u8>) -> Self {
         let unmarked = if delimiter == Some(b';') { Numbers::Doubtful } else { Numbers::Presumed };
         Self {
             date_order: options.date_order,
@@ -43,8 +51,12 @@ impl Spelling {
         }
     }
 
-    /// Respells a column of numbers or times in the one way that is parsed everywhere.
-    pub(super) fn standardise(
+    pub fn with_decimal_mark(&self, mark: char) -> Self {
+        Self { numbers: Numbers::Marked(mark), ..self.clone() }
+    }
+
+    /// Respells a column of numbers, times or lists in the one way that is parsed everywhere.
+    pub fn standardise(
         &mut self,
         cells: StringArray,
         target: &DataType,
@@ -63,6 +75,15 @@ impl Spelling {
                 }
                 respell(cells, |text| self.number(text, false))
             }
+            DataType::Array(element) if **element == DataType::VarChar => {
+                respell(cells, list_of_strings)
+            }
+            DataType::Json | DataType::SparseFloatVector => {
+                respell(cells, |text| Ok(document(text)))
+            }
+            _ if target.is_vector() || matches!(target, DataType::Array(_)) => {
+                respell(cells, list_of_numbers)
+            }
             _ => Ok(cells),
         }
     }
@@ -75,7 +96,10 @@ impl Spelling {
         if let Some(size) = text.strip_prefix('−') {
             return Ok(format!("-{}", self.number(size, is_integer)?).into());
         }
-        if NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text)) {
+        if is_total(text) {
+            return Err(format!("{text:?} is not a number; {FOOTER_ADVICE}"));
+        }
+        if is_null_word(text) {
             return Err(format!(
                 "{text:?} is not a number; if it means NULL, give --null {text:?}"
             ));
@@ -148,6 +172,54 @@ impl Spelling {
         let clock = clocks.iter().find_map(|clock| Time::strptime(clock, time.trim()).ok());
         let time = clock.map_or_else(|| time.to_owned(), |clock| clock.to_string());
         Ok(format!("{year}-{month:0>2}-{day:0>2} {time}").into())
+    }
+}
+
+pub fn is_null_word(text: &str) -> bool {
+    NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text))
+}
+
+/// Whether a cell has digits, and nothing but the marks that stand between digits.
+pub fn is_number_or_date(text: &str) -> bool {
+    let is_mark = |c: char| c.is_whitespace() || "+-.,:/TZeE".contains(c);
+    text.trim_start_matches(['-', '+', ' ']).starts_with(|c: char| c.is_ascii_digit())
+        && text.chars().all(|c| c.is_ascii_digit() || is_mark(c))
+}
+
+/// Whether a cell could label a row of totals.
+pub fn is_total(text: &str) -> bool {
+    TOTAL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text.trim().trim_end_matches(':')))
+}
+
+/// Spares most cells a second parse. Python uses double quotes only around an apostrophe.
+fn starts_as_json(text: &str) -> bool {
+    (text.starts_with("{\"") || text.starts_with("[\"")) && !text.contains('\'')
+}
+
+/// Text that is neither JSON nor Python's is left for the field's own parser to refuse.
+fn document(text: &str) -> Cow<'_, str> {
+    let is_json = starts_as_json(text) || json_text::validate(text).is_ok();
+    if is_json { text.into() } else { python::to_json(text).map_or(text.into(), Cow::from) }
+}
+
+fn list_of_numbers(text: &str) -> Result<Cow<'_, str>, String> {
+    match text.contains('(').then(|| python::to_json(text)).flatten() {
+        Some(json) => Ok(json.into()),
+        None if python::is_shortened(text) => Err(SHORTENED.to_owned()),
+        None => Ok(text.into()),
+    }
+}
+
+fn list_of_strings(text: &str) -> Result<Cow<'_, str>, String> {
+    let has_only_strings = |json: &str| serde_json::from_str::<Vec<Option<String>>>(json).is_ok();
+    if starts_as_json(text) || has_only_strings(text) {
+        return Ok(text.into());
+    }
+    let printed = python::to_json(text).filter(|json| has_only_strings(json));
+    match printed.or_else(|| python::bare_strings_to_json(text)) {
+        Some(json) => Ok(json.into()),
+        None if python::is_shortened(text) => Err(SHORTENED.to_owned()),
+        None => Ok(text.into()),
     }
 }
 

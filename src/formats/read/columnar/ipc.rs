@@ -15,22 +15,23 @@ use arrow::ipc::convert::fb_to_schema;
 use arrow::ipc::reader::{FileDecoder, read_footer_length};
 use arrow::ipc::{Block, Message, MetadataVersion, root_as_footer, root_as_message};
 
-use super::chunk::{BATCH_BYTES, RawBatches};
 use crate::error::{Error, Result, contain_panic};
+use crate::formats::read::chunk::{BATCH_BYTES, RawBatches};
+use crate::formats::read::files::read_error;
 
-pub(super) const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
-pub(super) const CONTINUATION: [u8; 4] = [0xff; 4];
+pub const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
+pub const CONTINUATION: [u8; 4] = [0xff; 4];
 /// More than zstd or LZ4 can reach.
 const MAX_COMPRESSION: u64 = 1 << 16;
 
-pub(super) fn stream_batches(stream: Box<dyn Read + Send>) -> Result<RawBatches> {
+pub fn stream_batches(stream: Box<dyn Read + Send>) -> Result<RawBatches> {
     let mut stream = BufReader::new(stream);
     let frame = Frame::read(&mut stream)?.ok_or_else(|| damaged("it is empty"))?;
     let schema = frame.message()?.header_as_schema();
     decode(schema, move || Frame::read(&mut stream))
 }
 
-pub(super) fn file_batches(mut file: File) -> Result<RawBatches> {
+pub fn file_batches(mut file: File) -> Result<RawBatches> {
     let mut tail = [0; 10];
     file.seek(SeekFrom::End(-10)).and_then(|_| file.read_exact(&mut tail)).map_err(damaged)?;
     let length = read_footer_length(tail).map_err(damaged)?;
@@ -86,7 +87,7 @@ struct Frame {
 impl Frame {
     fn read(input: &mut impl Read) -> Result<Option<Self>> {
         let mut bytes = Vec::new();
-        input.by_ref().take(8).read_to_end(&mut bytes)?;
+        input.by_ref().take(8).read_to_end(&mut bytes).map_err(read_error)?;
         let length = match *bytes.as_slice() {
             [] | [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0] => return Ok(None),
             [0xff, 0xff, 0xff, 0xff, a, b, c, d] => i32::from_le_bytes([a, b, c, d]),
@@ -130,7 +131,7 @@ impl Frame {
 fn append(input: &mut impl Read, length: i64, bytes: &mut Vec<u8>) -> Result<()> {
     let length = usize::try_from(length).map_err(|_| damaged("a length is negative"))?;
     bytes.reserve(length.min(4 * BATCH_BYTES));
-    if input.take(length as u64).read_to_end(bytes)? < length {
+    if input.take(length as u64).read_to_end(bytes).map_err(read_error)? < length {
         return Err(damaged("it ends within a message"));
     }
     Ok(())

@@ -1,0 +1,97 @@
+//! The rows of a CSV or TSV file.
+
+pub mod cells;
+pub mod header;
+mod records;
+
+use self::cells::Cell;
+use self::header::{Header, Wanted};
+pub use self::records::Records;
+use super::Treatment;
+use super::adapt::targets;
+use super::chunk::{Chunks, TextColumns};
+use super::files::{FolderValue, folder_columns};
+use super::reading::Reading;
+use super::text::Text;
+use crate::error::Result;
+use crate::schema::conform::Fault;
+use crate::schema::{DataType, Field, Schema};
+
+/// How the emptiness of a cell is read.
+#[derive(Clone, Copy, PartialEq)]
+enum Empty {
+    /// An empty or blank cell is NULL, quoted or not.
+    AlwaysNull,
+    /// `""` is an empty string, and nothing is NULL.
+    NullUnlessQuoted,
+    /// Text that cannot be NULL: most programs write an empty string without quotes.
+    NeverNull,
+}
+
+impl Empty {
+    fn of(field: Option<&Field>, data_type: &DataType, schema: &Schema) -> Self {
+        let is_optional = field.is_none_or(|field| {
+            field.nullable || field.default.is_some() || field.id == schema.key().id
+        });
+        match data_type {
+            DataType::VarChar | DataType::Text if !is_optional => Self::NeverNull,
+            DataType::VarChar | DataType::Text | DataType::Geometry => Self::NullUnlessQuoted,
+            _ => Self::AlwaysNull,
+        }
+    }
+
+    fn read(self, cell: Option<Cell<'_>>, quotes_everything: bool) -> Option<&str> {
+        match cell.filter(|cell| !(quotes_everything && cell.text.is_empty())) {
+            Some(cell) if self == Self::AlwaysNull && cell.is_blank() => None,
+            Some(cell) => Some(cell.text),
+            None => (self == Self::NeverNull).then_some(""),
+        }
+    }
+}
+
+pub fn chunks(
+    mut text: Text,
+    schema: &Schema,
+    reading: &Reading,
+    folder_values: &[FolderValue],
+) -> Result<Chunks> {
+    let is_nameless = |field: &Field| field.is_dynamic() || field.id == schema.key().id;
+    let takes_any_names = reading.is_key_optional && schema.fields().iter().all(is_nameless);
+    let header = match takes_any_names {
+        true => Header::find_or_guess(&mut text, &Wanted::of(schema), &reading.options)?,
+        false => Header::find(&mut text, &Wanted::of(schema), &reading.options)??,
+    };
+    let mut records = Records::new(text, header, reading);
+    let own = records.names();
+    let from_folders = folder_columns(folder_values, &own, reading);
+    let from_folders = from_folders.iter().map(|value| value.name.as_str());
+    let names: Vec<_> = own.iter().copied().chain(from_folders).collect();
+    let in_header =
+        |fault: Fault| fault.into_error().context(format!("line {}", records.header.line));
+    let fields = targets(schema, &names).map_err(|error| in_header(error.into()))?;
+    let is_lacking = |field: &&Field| !schema.may_omit(field) && !fields.contains(&Some(field));
+    if let Some(field) = schema.fields().iter().find(is_lacking) {
+        return Err(in_header(Fault::new("the header lacks it").in_field(&field.name)));
+    }
+    let (mut targets, mut rules) = (Vec::new(), Vec::new());
+    for ((name, field), treatment) in own.iter().zip(&fields).zip(reading.treatments(&own)) {
+        let data_type = match treatment {
+            Treatment::ReadAs(data_type) => data_type,
+            _ => field.map_or(DataType::VarChar, |field| field.data_type.clone()),
+        };
+        rules.push(Empty::of(*field, &data_type, schema));
+        targets.push((field.map_or(*name, Field::name).to_owned(), data_type));
+    }
+    let may_quote_everything = records.header.is_all_quoted
+        && targets.iter().any(|(_, data_type)| data_type.to_arrow().is_numeric());
+    let columns = TextColumns::new(schema, targets, records.spelling.clone());
+    Ok(columns.chunks(move |columns| {
+        let Some(line) = records.advance()? else { return Ok(None) };
+        // A program that quotes even its numbers writes NULL as `""`.
+        let quotes_everything = may_quote_everything && records.is_all_quoted();
+        for ((column, rule), cell) in columns.iter_mut().zip(&rules).zip(records.cells()) {
+            column.append_option(rule.read(cell, quotes_everything));
+        }
+        Ok(Some(line))
+    }))
+}

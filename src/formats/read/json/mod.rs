@@ -1,0 +1,8 @@
+//! JSON: cutting a file into rows, and dealing their members out to columns.
+
+mod frames;
+mod rows;
+mod values;
+
+pub use rows::{cell, chunks};
+pub use values::JsonValues;

@@ -1,0 +1,131 @@
+//! What the readers of an input's files share: the options, what is expected, and the notes.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Input, ReadOptions, Treatment};
+use crate::schema::conform::names::{fold, position_of};
+use crate::schema::{Field, Schema};
+
+#[derive(Clone)]
+pub struct Reading {
+    pub options: ReadOptions,
+    /// `None` while it is being inferred.
+    pub schema: Option<Schema>,
+    pub key: String,
+    pub is_key_optional: bool,
+    /// Whether all columns but the key may be left out.
+    pub is_for_keys: bool,
+    log: Arc<Mutex<Log>>,
+}
+
+struct Log {
+    notes: Vec<String>,
+    /// The positions of the options for columns that have met their column.
+    matched: HashSet<usize>,
+}
+
+impl Reading {
+    pub fn of_sample(input: &Input, key: &str, is_key_optional: bool) -> Self {
+        let log = Log { notes: input.notes.clone(), matched: HashSet::new() };
+        Self {
+            options: input.options.clone(),
+            schema: None,
+            key: key.to_owned(),
+            is_key_optional,
+            is_for_keys: false,
+            log: Arc::new(Mutex::new(log)),
+        }
+    }
+
+    pub fn of_rows(input: &Input, schema: &Schema) -> Self {
+        let bare = Self::of_sample(input, schema.key().name(), schema.has_auto_id());
+        Self { schema: Some(schema.clone()), ..bare }
+    }
+
+    pub fn of_keys(input: &Input, schema: &Schema) -> Self {
+        Self { is_for_keys: true, is_key_optional: false, ..Self::of_rows(input, schema) }
+    }
+
+    /// The declared field that a column of this name would feed.
+    pub fn field(&self, column: &str) -> Option<&Field> {
+        let fields = self.schema.as_ref()?.fields();
+        fields.get(position_of(fields.iter().map(Field::name), column)?)
+    }
+
+    pub fn is_key(&self, column: &str) -> bool {
+        fold(column) == fold(&self.key)
+    }
+
+    /// Whether a column of this name is known to have a place.
+    pub fn expects(&self, column: &str) -> bool {
+        self.is_key(column) || self.field(column).is_some()
+    }
+
+    /// What the options ask for each of these columns.
+    pub fn treatments(&self, columns: &[&str]) -> Vec<Treatment> {
+        let mut treatments = vec![Treatment::AsItIs; columns.len()];
+        for (option, (name, treatment)) in self.options.columns.iter().enumerate() {
+            let Some(found) = position_of(columns.iter().copied(), name) else { continue };
+            self.log.lock().matched.insert(option);
+            for at in (0..columns.len()).filter(|at| columns[*at] == columns[found]) {
+                treatments[at] = treatment.clone();
+            }
+        }
+        treatments
+    }
+
+    /// The positions of the columns that are not ignored.
+    pub fn kept(&self, columns: &[&str]) -> Vec<usize> {
+        let treatments = self.treatments(columns);
+        (0..columns.len()).filter(|at| treatments[*at] != Treatment::Ignore).collect()
+    }
+
+    /// A sentence on each option that names a column which no table had.
+    pub fn unmatched_options(&self) -> impl Iterator<Item = String> {
+        let matched = self.log.lock().matched.clone();
+        let options = self.options.columns.iter().enumerate();
+        options.filter(move |(at, _)| !matched.contains(at)).map(|(_, (name, treatment))| {
+            let flag =
+                if *treatment == Treatment::Ignore { "--ignore-column" } else { "--column-type" };
+            format!("{flag} names {name:?}, and there is no such column.")
+        })
+    }
+
+    pub fn note(&self, sentence: String) {
+        let notes = &mut self.log.lock().notes;
+        if !notes.contains(&sentence) {
+            notes.push(sentence);
+        }
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        self.log.lock().notes.clone()
+    }
+}
+
+/// An option and its value, quoted for a shell where that is needed.
+pub fn option(flag: &str, value: &str) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "_=/.,-".contains(c);
+    if !value.is_empty() && value.chars().all(is_plain) {
+        return format!("{flag} {value}");
+    }
+    format!("{flag} '{}'", value.replace('\'', r"'\''"))
+}
+
+/// The option that gives a column a type.
+pub fn type_option(column: &str, data_type: impl std::fmt::Display) -> String {
+    option("--column-type", &format!("{column}={data_type}"))
+}
+
+/// The ways past a column that cannot be read as it is.
+pub fn column_advice(column: &str) -> String {
+    format!(
+        "to leave the column out, give {}; to store it as another type, give {} to `create --like` \
+         and `insert`",
+        option("--ignore-column", column),
+        type_option(column, "TYPE")
+    )
+}
