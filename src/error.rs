@@ -51,6 +51,7 @@ struct Details {
     file: Option<String>,
     offset: Option<u64>,
     io_kind: Option<io::ErrorKind>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 impl Error {
@@ -62,6 +63,7 @@ impl Error {
             file: None,
             offset: None,
             io_kind: None,
+            source: None,
         }))
     }
 
@@ -128,6 +130,14 @@ impl Error {
         self
     }
 
+    pub(crate) fn caused_by(
+        mut self,
+        source: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        Arc::make_mut(&mut self.0).source = Some(Arc::new(source));
+        self
+    }
+
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
         Arc::make_mut(&mut self.0).kind = kind;
         self
@@ -152,10 +162,45 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+/// The source is the error of the system, of Arrow or of DataFusion that this one was made from. The
+/// message says all that it does.
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+/// It converts back into the error that it was.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = error.io_kind().unwrap_or(match error.kind() {
+            ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::AlreadyExists => io::ErrorKind::AlreadyExists,
+            ErrorKind::Corrupt => io::ErrorKind::InvalidData,
+            ErrorKind::Unsupported => io::ErrorKind::Unsupported,
+            ErrorKind::Locked => io::ErrorKind::ResourceBusy,
+            ErrorKind::ReadOnly => io::ErrorKind::PermissionDenied,
+            ErrorKind::TimedOut => io::ErrorKind::TimedOut,
+            _ => io::ErrorKind::Other,
+        });
+        Self::new(kind, error)
+    }
+}
+
+/// It converts back into the error that it was.
+impl From<Error> for ArrowError {
+    fn from(error: Error) -> Self {
+        Self::ExternalError(Box::new(error))
+    }
+}
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
+        let error = match error.downcast::<Self>() {
+            Ok(own) => return own,
+            Err(other) => other,
+        };
         let kind = match error.kind() {
             io::ErrorKind::NotFound => ErrorKind::NotFound,
             io::ErrorKind::AlreadyExists => ErrorKind::AlreadyExists,
@@ -163,7 +208,7 @@ impl From<io::Error> for Error {
         };
         let mut converted = Self::new(kind, &error);
         Arc::make_mut(&mut converted.0).io_kind = Some(error.kind());
-        converted
+        converted.caused_by(error)
     }
 }
 
@@ -173,9 +218,9 @@ impl From<ArrowError> for Error {
             ArrowError::IoError(_, error) => error.into(),
             ArrowError::ExternalError(error) => match error.downcast::<Self>() {
                 Ok(own) => *own,
-                Err(other) => Self::invalid(other),
+                Err(other) => Self::invalid(&other).caused_by(ArrowError::ExternalError(other)),
             },
-            other => Self::invalid(other),
+            other => Self::invalid(&other).caused_by(other),
         }
     }
 }

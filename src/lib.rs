@@ -42,7 +42,7 @@ pub use arrow;
 
 pub use collection::{
     Collection, Compaction, Consistency, Due, Durability, Expiring, Maintenance, Options,
-    RowCounts, SegmentStatus, Status, Summary, Usage, Write, Written,
+    RowCounts, SegmentStatus, Status, Summary, Usage, Write, WriteBatch, Written,
 };
 pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};

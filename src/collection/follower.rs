@@ -46,8 +46,10 @@ impl Replay {
 }
 
 fn has_same_log(one: &Version, other: &Version) -> bool {
-    let log =
-        |Version { catalog, .. }: &Version| (catalog.epoch, catalog.first_log, catalog.flushed);
+    // A dropped field moves the columns of later records, even if there was nothing to flush.
+    let log = |Version { catalog, .. }: &Version| {
+        (catalog.epoch, catalog.first_log, catalog.flushed, catalog.schema.dropped().len())
+    };
     log(one) == log(other)
 }
 

@@ -1,5 +1,6 @@
 //! The handle that ties storage, log, segments and compaction together.
 
+mod batch;
 mod compact;
 mod consistency;
 mod follower;
@@ -7,6 +8,7 @@ mod maintenance;
 mod options;
 mod shared;
 mod status;
+mod update;
 mod write;
 pub(crate) mod writer;
 
@@ -15,6 +17,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 
+pub use batch::WriteBatch;
 pub use compact::{Compaction, Summary};
 pub use consistency::Consistency;
 use follower::Follower;
@@ -164,12 +167,17 @@ impl Collection {
         Ok(self.write().insert(rows)?.timestamp())
     }
 
+    /// Changes the columns given, for the keys given. [`Write::update`] has the details.
+    pub fn update(&self, changes: &RecordBatch) -> Result<Written> {
+        self.write().update(changes)
+    }
+
     /// Deletes the rows with these keys, and returns the timestamp. See [`Write::delete`].
     pub fn delete(&self, keys: &dyn Array) -> Result<Timestamp> {
         Ok(self.write().delete(keys)?.timestamp())
     }
 
-    /// Starts a write that names a partition or a timestamp, streams, or deletes by filter.
+    /// Starts a write that names a partition or a timestamp, streams, goes by a filter, or is a batch.
     pub fn write(&self) -> Write<'_> {
         Write::new(self)
     }
@@ -203,8 +211,10 @@ impl Collection {
 
     /// Changes the schema without rewriting data, and returns the new one.
     ///
-    /// Nullable fields can be added, and properties set or unset. A new expiry rule applies to all
-    /// live rows from now on. Rows that had expired stay dead, and earlier times read as they did.
+    /// Nullable fields can be added, others [dropped](SchemaBuilder::drop_field),
+    /// [renamed](SchemaBuilder::rename_field) or [widened](SchemaBuilder::raise_max_length), and
+    /// properties set or unset. A new expiry rule applies to all live rows from now on. Rows that had
+    /// expired stay dead, and earlier times read as they did.
     pub fn alter(&self, change: impl FnOnce(SchemaBuilder) -> SchemaBuilder) -> Result<Schema> {
         self.writer()?.alter(change)
     }

@@ -137,7 +137,7 @@ impl Options {
         Collection::create_with(
             self,
             location.into(),
-            Catalog::new(schema.with_history(0, Vec::new())),
+            Catalog::new(schema.with_history(0, Vec::new()).with_dropped(Vec::new())),
         )
     }
 

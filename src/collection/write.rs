@@ -20,17 +20,18 @@ use crate::wal::Entry;
 #[derive(Debug)]
 #[must_use]
 pub struct Write<'a> {
-    collection: &'a Collection,
-    partition: Option<String>,
-    timestamp: Option<Timestamp>,
+    pub(super) collection: &'a Collection,
+    pub(super) partition: Option<String>,
+    pub(super) timestamp: Option<Timestamp>,
 }
 
 /// What a [`Write`] did.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Written {
     timestamp: Timestamp,
-    rows: u64,
-    generated_keys: Vec<Range<i64>>,
+    pub(super) rows: u64,
+    pub(super) missing: u64,
+    pub(super) generated_keys: Vec<Range<i64>>,
     was_replayed: bool,
 }
 
@@ -40,9 +41,15 @@ impl Written {
         self.timestamp
     }
 
-    /// The rows or keys that it was given, or that its filter matched.
+    /// The rows that it inserted or updated, or that its filter matched. A delete by key looks for
+    /// no rows, and counts the keys that it was given.
     pub fn rows(&self) -> u64 {
         self.rows
+    }
+
+    /// The keys of an update that had no live row, and were skipped.
+    pub fn missing(&self) -> u64 {
+        self.missing
     }
 
     /// The keys of the rows that came without any, in order.
@@ -54,6 +61,10 @@ impl Written {
     pub fn was_replayed(&self) -> bool {
         self.was_replayed
     }
+
+    pub(super) fn at(self, timestamp: Timestamp) -> Self {
+        Self { timestamp, ..self }
+    }
 }
 
 impl<'a> Write<'a> {
@@ -61,7 +72,7 @@ impl<'a> Write<'a> {
         Self { collection, partition: None, timestamp: None }
     }
 
-    /// The partition to insert into, or to limit a delete by filter to.
+    /// The partition to insert into, or to limit a delete or an update by filter to.
     pub fn partition(self, name: impl Into<String>) -> Self {
         Self { partition: Some(name.into()), ..self }
     }
@@ -109,7 +120,8 @@ impl<'a> Write<'a> {
             let Some(batch) = batches.next().transpose()? else {
                 let rows =
                     keep_last_of_each_key(&schema, concat_batches(&schema.to_arrow(), &head)?)?;
-                let stamp = writer.write(self.request(Entry::Insert { partition, rows }))?;
+                let request = self.request(Entry::Insert { partition, rows });
+                let stamp = writer.write(Request { schema: Some(schema.clone()), ..request })?;
                 return Ok(self.stamped(stamp, written));
             };
             bytes += batch.columns().iter().map(|column| column_bytes(column) as u64).sum::<u64>();
@@ -119,9 +131,9 @@ impl<'a> Write<'a> {
         let exclusive = writer.exclusive()?;
         let stamp = writer.stamp(&writer.shared.view(), self.timestamp, Some(partition))?;
         if let Some(timestamp) = stamp {
-            let mut load = Load::new(&exclusive);
+            let (mut load, present) = (Load::new(&exclusive), self.collection.schema());
             for batch in head.into_iter().map(Ok).chain(batches) {
-                let batch = batch?;
+                let batch = present.adopt(&schema, batch?)?;
                 load.add(partition, &batch, same_timestamp(timestamp, batch.num_rows()))?;
             }
             load.commit(|catalog| catalog.flushed = timestamp)?;
@@ -131,11 +143,7 @@ impl<'a> Write<'a> {
 
     /// Deletes the rows with these keys, whatever their partition. Keys without a row are no error.
     pub fn delete(self, keys: &dyn Array) -> Result<Written> {
-        if self.partition.is_some() {
-            return Err(Error::invalid(
-                "keys are unique across partitions; delete them without naming one",
-            ));
-        }
+        self.refuse_partition("delete")?;
         let writer = match self.start()? {
             Start::Replayed(written) => return Ok(written),
             Start::Fresh(writer) => writer,
@@ -169,7 +177,7 @@ impl<'a> Write<'a> {
     }
 
     /// Spots a replay before its partition or rows are looked at, since both may be gone by now.
-    fn start(&self) -> Result<Start<'a>> {
+    pub(super) fn start(&self) -> Result<Start<'a>> {
         let writer = self.collection.writer()?;
         Ok(match writer.stamp(&writer.shared.view(), self.timestamp, None)? {
             Some(_) => Start::Fresh(writer),
@@ -177,13 +185,19 @@ impl<'a> Write<'a> {
         })
     }
 
-    fn request(&self, entry: Entry) -> Request {
-        Request { timestamp: self.timestamp, entry }
+    pub(super) fn refuse_partition(&self, verb: &str) -> Result<()> {
+        let refusal =
+            || format!("keys are unique across partitions; {verb} them without naming one");
+        self.partition.as_ref().map_or(Ok(()), |_| Err(Error::invalid(refusal())))
     }
 
-    fn stamped(&self, stamp: Option<Timestamp>, written: Written) -> Written {
+    fn request(&self, entry: Entry) -> Request {
+        Request::new(self.timestamp, entry)
+    }
+
+    pub(super) fn stamped(&self, stamp: Option<Timestamp>, written: Written) -> Written {
         match stamp {
-            Some(timestamp) => Written { timestamp, ..written },
+            Some(timestamp) => written.at(timestamp),
             None => {
                 let timestamp = self.timestamp.unwrap_or_default();
                 Written { timestamp, was_replayed: true, ..Written::default() }
@@ -192,7 +206,7 @@ impl<'a> Write<'a> {
     }
 }
 
-enum Start<'a> {
+pub(super) enum Start<'a> {
     Fresh(&'a Writer),
     Replayed(Written),
 }

@@ -53,6 +53,6 @@ impl From<DataFusionError> for Error {
             DataFusionError::NotImplemented(_) => ErrorKind::Unsupported,
             _ => ErrorKind::InvalidInput,
         };
-        Self::new(kind, root.strip_backtrace())
+        Self::new(kind, root.strip_backtrace()).caused_by(error)
     }
 }

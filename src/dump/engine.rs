@@ -148,7 +148,10 @@ pub(super) fn read_log(file: &mut Inspection, number: Option<u64>, bytes: Bytes)
         let Some(record) = file.sound(frame.record()) else { continue };
         rows += record.as_ref().map_or(0, rows_in);
         described.push(describe_frame(frame, record.as_ref()));
-        records.extend(record.filter(|record| rows_in(record) > 0));
+        let parts = record.iter().flat_map(|record| {
+            record.entry.parts().iter().map(|part| wal::Record { entry: part.clone(), ..*record })
+        });
+        records.extend(parts.filter(|part| rows_in(part) > 0));
     }
     let end = frames.last().map_or(0, Frame::end);
     let tail = log.bytes.get(end as usize..).unwrap_or_default();
@@ -161,11 +164,12 @@ pub(super) fn read_log(file: &mut Inspection, number: Option<u64>, bytes: Bytes)
 }
 
 fn rows_in(record: &wal::Record) -> usize {
-    match &record.entry {
+    let rows = |part: &Entry| match part {
         Entry::Insert { rows, .. } => rows.num_rows(),
         Entry::Delete { keys } => keys.len(),
-        Entry::Tick => 0,
-    }
+        Entry::Tick | Entry::Batch(_) => 0,
+    };
+    record.entry.parts().iter().map(rows).sum()
 }
 
 fn describe_frame(frame: &Frame, record: Option<&wal::Record>) -> Record {
@@ -173,6 +177,7 @@ fn describe_frame(frame: &Frame, record: Option<&wal::Record>) -> Record {
         Some(Entry::Insert { partition, .. }) => ("insert", Some(*partition)),
         Some(Entry::Delete { .. }) => ("delete", None),
         Some(Entry::Tick) => ("tick", None),
+        Some(Entry::Batch(_)) => ("batch", None),
         None => ("sync", None),
     };
     record! {
@@ -192,7 +197,7 @@ fn values_of(record: wal::Record) -> Result<Values> {
     let rows = match record.entry {
         Entry::Insert { rows, .. } => rows,
         Entry::Delete { keys } => RecordBatch::try_from_iter([("$deleted", keys)])?,
-        Entry::Tick => return Ok(times),
+        Entry::Tick | Entry::Batch(_) => return Ok(times),
     };
     let both = [&rows, &times.rows];
     let fields: Vec<_> = both.iter().flat_map(|part| part.schema_ref().fields()).cloned().collect();

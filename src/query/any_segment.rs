@@ -15,7 +15,7 @@ impl AnySegment {
     pub fn id(&self) -> i64 {
         match self {
             Self::Sealed(segment) => segment.info.id(),
-            Self::Growing { rows, .. } => rows.id(),
+            Self::Growing { partition, rows } => rows.id(*partition),
         }
     }
 

@@ -3,6 +3,7 @@
 mod any_segment;
 mod builder;
 mod projection;
+mod reader;
 mod scan;
 mod search;
 mod segment_view;
@@ -15,6 +16,7 @@ pub use builder::Query;
 pub use scan::Scan;
 pub use search::Search;
 pub use segment_view::SegmentView;
+pub(crate) use selector::{Located, Selector};
 pub use snapshot::Snapshot;
 pub(crate) use snapshot::{DEFAULT_CACHE_BYTES, ReadTime};
 pub(crate) use view::View;

@@ -151,7 +151,8 @@ impl Selector {
     /// The matching row with a key. At most one row of a key is visible at any time.
     pub fn find(&self, key: KeyRef<'_>) -> Result<Option<(&Chunk, usize)>> {
         let growing = self.view.growing.iter().flat_map(Growing::segments);
-        let growing = growing.filter(|(partition, rows)| self.is_in_scope(rows.id(), *partition));
+        let growing =
+            growing.filter(|(partition, rows)| self.is_in_scope(rows.id(*partition), *partition));
         // Newest first, since a read of the present can stop there.
         for (_, rows) in growing.rev() {
             if let Some(found) = self.find_in(None, &rows.chunks, key)? {

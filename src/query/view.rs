@@ -39,21 +39,29 @@ impl View {
 
     /// Adds a write to the newest growing segments.
     pub fn apply(&mut self, record: &Record, limits: ChunkLimits) -> Result<()> {
-        let chunks = self.chunks_of(record, limits)?;
+        let parts = record.entry.parts();
+        let chunks = parts.iter().map(|part| self.chunks_of(part, record.timestamp, limits));
+        let chunks = chunks.collect::<Result<Vec<_>>>()?;
         if let Some(growing) = self.growing.last_mut() {
-            match record.entry {
-                Entry::Insert { partition, .. } => growing.insert(partition, chunks, limits),
-                Entry::Delete { .. } => growing.delete(chunks, limits),
-                Entry::Tick => {}
+            for (part, chunks) in parts.iter().zip(chunks) {
+                match *part {
+                    Entry::Insert { partition, .. } => growing.insert(partition, chunks, limits),
+                    _ => growing.delete(chunks, limits),
+                }
             }
         }
         self.last_write = record.timestamp;
         Ok(())
     }
 
-    fn chunks_of(&self, record: &Record, limits: ChunkLimits) -> Result<Vec<Arc<Chunk>>> {
-        let timestamps = |rows| same_timestamp(record.timestamp, rows);
-        let columns = match &record.entry {
+    fn chunks_of(
+        &self,
+        part: &Entry,
+        at: Timestamp,
+        limits: ChunkLimits,
+    ) -> Result<Vec<Arc<Chunk>>> {
+        let timestamps = |rows| same_timestamp(at, rows);
+        let columns = match part {
             Entry::Insert { partition, .. }
                 if self.catalog().partition_name(*partition).is_none() =>
             {
@@ -65,7 +73,7 @@ impl View {
             Entry::Delete { keys } => {
                 Columns::of_keys(self.schema(), keys.clone(), timestamps(keys.len()))?
             }
-            Entry::Tick => return Ok(Vec::new()),
+            Entry::Tick | Entry::Batch(_) => return Ok(Vec::new()),
         };
         Ok(columns.into_chunks(limits))
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType as Arrow, Field as ArrowField};
+use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Fields};
 
 use super::check::Checker;
 use super::commits::{ChangingFiles, LastCommit, give_up_undescribed};
@@ -13,7 +13,7 @@ use super::inventory::Traces;
 use super::lineage::{Evidence, Fate, trace};
 use crate::binlog::{Binlog, Checksum};
 use crate::error::{Error, ErrorKind, Result};
-use crate::schema::{DataType, Field, Schema};
+use crate::schema::{DataType, Edits, Field, Schema};
 use crate::segment::{ALL_PARTITIONS, DeltaInfo, FileInfo, Key, Keys, SegmentInfo, check_fit};
 use crate::storage::Storage;
 use crate::time::{Moment, TimeRange, Timestamp};
@@ -198,9 +198,10 @@ fn complete(
     findings: &mut Findings,
 ) {
     let mut partitions: Vec<i64> = live.iter().map(SegmentInfo::partition_id).collect();
-    for record in state.log.writes_from(catalog.first_log) {
-        let Entry::Insert { partition, rows } = &record.entry else { continue };
+    for part in state.log.writes_from(catalog.first_log).flat_map(|record| record.entry.parts()) {
+        let Entry::Insert { partition, rows } = part else { continue };
         partitions.push(*partition);
+        follow_logged_names(catalog, rows.schema_ref().fields(), findings);
         for column in rows.schema_ref().fields().iter().skip(catalog.schema.fields().len()) {
             let Some(schema) = with_field(&catalog.schema, column) else { break };
             catalog.schema = schema;
@@ -239,6 +240,43 @@ fn complete(
     }
 }
 
+/// Logged columns go by position, so fields that were dropped or renamed since the last segment was
+/// written must be so here too.
+fn follow_logged_names(catalog: &mut Catalog, logged: &Fields, findings: &mut Findings) {
+    let (known, mut columns) = (catalog.schema.clone(), logged.iter().peekable());
+    let (mut builder, mut changes) = (known.to_builder(), Vec::new());
+    for field in known.fields() {
+        let (name, arrow) = (field.name(), field.to_arrow());
+        if columns.next_if(|column| ***column == arrow).is_some() {
+            continue;
+        }
+        let is_renamed = |column: &&Arc<ArrowField>| {
+            known.field(column.name()).is_none()
+                && ***column == arrow.clone().with_name(column.name())
+        };
+        if let Some(column) = columns.next_if(is_renamed) {
+            changes.push(format!("{name:?} is taken to have been renamed {:?}", column.name()));
+            builder = builder.rename_field(name, column.name());
+        } else if columns.peek().is_some() || !field.is_nullable() {
+            changes.push(format!("{name:?} is taken to have been dropped"));
+            if known.ttl_field() == Some(field) {
+                builder = builder.without_expiry();
+            }
+            builder = builder.drop_field(name);
+        }
+    }
+    let (edits, now) = (builder.edits.clone(), Moment::at(catalog.flushed.next()));
+    if !changes.is_empty()
+        && let Ok(schema) =
+            builder.build_stored().and_then(|next| known.changed_to(&next, &edits, now))
+    {
+        catalog.schema = schema;
+        findings
+            .losses
+            .extend(changes.iter().map(|change| format!("by the log, the field {change}")));
+    }
+}
+
 /// The schema with the added field that a logged column stands for.
 fn with_field(schema: &Schema, column: &ArrowField) -> Option<Schema> {
     use DataType as T;
@@ -256,5 +294,5 @@ fn with_field(schema: &Schema, column: &ArrowField) -> Option<Schema> {
     let mut fields = types.map(|data_type| Field::new(column.name(), data_type).nullable());
     let field = fields.find(|field| field.to_arrow() == *column)?;
     let wider = schema.to_builder().field(field).build_stored().ok()?;
-    schema.changed_to(&wider, Moment::default()).ok()
+    schema.changed_to(&wider, &Edits::default(), Moment::default()).ok()
 }

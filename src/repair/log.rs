@@ -150,11 +150,11 @@ fn replay(view: &mut View, record: &Record) -> Result<()> {
 
 fn describe_loss(last_kept: Timestamp, lost: &[&Record]) -> String {
     let (mut rows, mut keys) = (0, 0);
-    for record in lost {
-        match &record.entry {
+    for part in lost.iter().flat_map(|record| record.entry.parts()) {
+        match part {
             Entry::Insert { rows: batch, .. } => rows = batch.num_rows().saturating_add(rows),
             Entry::Delete { keys: deleted } => keys = deleted.len().saturating_add(keys),
-            Entry::Tick => {}
+            Entry::Tick | Entry::Batch(_) => {}
         }
     }
     format!(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::field::{DYNAMIC_FIELD_NAME, FIRST_USER_FIELD};
 use super::limits::{MAX_FIELDS, MAX_SHARDS};
 use super::properties::{self, Properties, Settings};
-use super::{DataType, Field, Parts, Schema};
+use super::{DataType, Edits, Field, Parts, Schema};
 use crate::error::{Error, Result};
 
 /// Builds a [`Schema`]. Nothing is checked until [`build`](Self::build).
@@ -22,6 +22,7 @@ pub struct SchemaBuilder {
     pub(crate) auto_id: bool,
     pub(super) shards: u32,
     pub(super) properties: Properties,
+    pub(crate) edits: Edits,
     pub(super) was_given_zero_ttl: bool,
 }
 
@@ -130,6 +131,7 @@ impl SchemaBuilder {
 
     /// As `build`, but asks nothing of this machine, so that a stored schema always loads.
     pub(crate) fn build_stored(mut self) -> Result<Schema> {
+        self.edits.refusal.take().map_or(Ok(()), Err)?;
         self.number_and_check_fields()?;
         let key = self.key_position()?;
         if !(1..=MAX_SHARDS).contains(&self.shards) {
@@ -158,6 +160,7 @@ impl SchemaBuilder {
             settings,
             arrow,
             version: 0,
+            dropped: Vec::new(),
             former_expiry: Vec::new(),
         };
         Ok(Schema(Arc::new(parts)))
@@ -167,7 +170,8 @@ impl SchemaBuilder {
         if self.fields.len() > MAX_FIELDS {
             return Err(Error::invalid(format!("a schema has at most {MAX_FIELDS} fields")));
         }
-        let mut last_id = self.fields.iter().map(Field::id).fold(FIRST_USER_FIELD - 1, i64::max);
+        let taken = self.fields.iter().map(Field::id).chain([self.edits.last_dropped]);
+        let mut last_id = taken.fold(FIRST_USER_FIELD - 1, i64::max);
         let (mut names, mut ids) = (HashSet::new(), HashSet::new());
         for field in &mut self.fields {
             if field.id == 0 {

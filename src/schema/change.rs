@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Expiry, Parts, Schema};
+use super::{DroppedField, Edits, Expiry, Field, Parts, Schema};
 use crate::error::{Error, Result};
 use crate::time::Moment;
 
@@ -32,26 +32,56 @@ impl Schema {
     }
 
     /// `next` as the successor of this schema from `now` on, if stored rows still fit it.
-    pub(crate) fn changed_to(&self, next: &Self, now: Moment) -> Result<Self> {
-        let Some(added) = next.fields().strip_prefix(self.fields()) else {
-            return Err(Error::invalid("fields can be added, but not changed or removed"));
-        };
+    pub(crate) fn changed_to(&self, next: &Self, edits: &Edits, now: Moment) -> Result<Self> {
+        let (mut added, mut dropped) = (next.fields(), self.dropped().to_vec());
+        for old in self.fields() {
+            let is_edited = edits.fields.contains(&old.id);
+            match added.split_first() {
+                Some((new, rest)) if new == old || (is_edited && new.is_edit_of(old)) => {
+                    added = rest
+                }
+                _ if is_edited => {
+                    let field = Field { default: None, ..old.clone() };
+                    dropped.push(DroppedField { field, at: now.timestamp });
+                }
+                _ => {
+                    return Err(Error::invalid(format!(
+                        "the field {:?} can be dropped, renamed or widened, but not changed or \
+                         removed in any other way",
+                        old.name
+                    )));
+                }
+            }
+        }
+        if let Some(field) = added.iter().find(|field| self.field_by_id(field.id).is_some()) {
+            return Err(Error::invalid(format!("the id {} belongs to a dropped field", field.id)));
+        }
         if let Some(field) = added.iter().find(|field| !field.nullable) {
             return Err(Error::invalid(format!(
                 "the added field {:?} must be nullable, as stored rows have no value for it",
                 field.name
             )));
         }
-        let fixed = |s: &Self| (s.0.key, s.has_auto_id(), s.shards(), s.has_host_timestamps());
+        let fixed = |s: &Self| (s.key().id, s.has_auto_id(), s.shards(), s.has_host_timestamps());
         if fixed(self) != fixed(next) {
             return Err(Error::invalid(
                 "the key, auto_id, the shards and the source of timestamps are fixed at creation",
             ));
         }
-        let mut former = self.former_expiry().to_vec();
+        let (next, mut former) = (next.with_dropped(dropped), self.former_expiry().to_vec());
         if next.expiry() != self.expiry() {
             former.push(FormerExpiry { expiry: self.expiry(), until: now });
         }
         Ok(next.with_history(self.version().saturating_add(1), former))
+    }
+}
+
+impl Field {
+    /// Whether it differs from `old` only in its name and in higher limits.
+    fn is_edit_of(&self, old: &Self) -> bool {
+        let Self { max_length, max_capacity, .. } = *old;
+        (max_length.unwrap_or(u32::MAX) <= self.max_length.unwrap_or(u32::MAX))
+            && (max_capacity.unwrap_or(u32::MAX) <= self.max_capacity.unwrap_or(u32::MAX))
+            && *old == Self { name: old.name.clone(), max_length, max_capacity, ..self.clone() }
     }
 }

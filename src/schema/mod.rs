@@ -5,6 +5,8 @@ mod builder;
 mod change;
 pub(crate) mod conform;
 mod data_type;
+mod dropped;
+mod edit;
 mod field;
 mod json;
 pub(crate) mod limits;
@@ -23,6 +25,8 @@ pub use builder::SchemaBuilder;
 pub(crate) use change::FormerExpiry;
 pub use data_type::DataType;
 pub(crate) use data_type::{type_code, type_name};
+pub(crate) use dropped::DroppedField;
+pub(crate) use edit::Edits;
 pub(crate) use field::{
     DYNAMIC_FIELD_NAME, FIRST_USER_FIELD, NAMESPACE_FIELD_NAME, ROW_ID_FIELD, TIMESTAMP_FIELD,
 };
@@ -62,6 +66,7 @@ struct Parts {
     settings: Settings,
     arrow: SchemaRef,
     version: u32,
+    dropped: Vec<DroppedField>,
     former_expiry: Vec<FormerExpiry>,
 }
 
@@ -75,12 +80,14 @@ impl Schema {
             auto_id: false,
             shards: 1,
             properties: Properties::new(),
+            edits: Edits::default(),
             was_given_zero_ttl: false,
         }
     }
 
     /// Starts from a copy of this schema.
     pub fn to_builder(&self) -> SchemaBuilder {
+        let dropped = self.dropped().iter().map(|dropped| dropped.field.id);
         SchemaBuilder {
             name: self.0.name.clone(),
             fields: self.0.fields.clone(),
@@ -88,6 +95,7 @@ impl Schema {
             auto_id: self.0.auto_id,
             shards: self.0.shards,
             properties: self.0.properties.clone(),
+            edits: Edits { last_dropped: dropped.max().unwrap_or_default(), ..Edits::default() },
             was_given_zero_ttl: false,
         }
     }
@@ -181,8 +189,10 @@ impl Schema {
         self.0.key
     }
 
+    /// Dropped fields too, since files may still hold them.
     pub(crate) fn field_by_id(&self, id: FieldId) -> Option<&Field> {
-        self.fields().iter().find(|field| field.id == id)
+        let dropped = self.dropped().iter().map(|dropped| &dropped.field);
+        self.fields().iter().chain(dropped).find(|field| field.id == id)
     }
 
     /// The field with this name, or an error that offers the nearest name.

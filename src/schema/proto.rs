@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use prost::{Message, Oneof};
 
-use super::{DataType, Expiry, Field, FormerExpiry, Schema, Value};
+use super::{DataType, DroppedField, Expiry, Field, FormerExpiry, Schema, Value};
 use crate::envelope::required;
 use crate::error::{Error, ErrorKind, Result};
 use crate::time::{Moment, Timestamp};
@@ -21,6 +21,8 @@ pub(crate) struct SchemaMessage {
     properties: Vec<Pair>,
     #[prost(uint32, tag = "10")]
     version: u32,
+    #[prost(message, repeated, tag = "103")]
+    dropped: Vec<DroppedFieldMessage>,
     #[prost(uint32, tag = "100")]
     shards: u32,
     #[prost(message, repeated, tag = "101")]
@@ -47,6 +49,14 @@ struct FieldMessage {
     is_partition_key: bool,
     #[prost(bool, tag = "15")]
     nullable: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct DroppedFieldMessage {
+    #[prost(message, optional, tag = "1")]
+    field: Option<FieldMessage>,
+    #[prost(uint64, tag = "2")]
+    at: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -137,6 +147,7 @@ impl SchemaMessage {
             auto_id: schema.has_auto_id(),
             fields: schema.fields().iter().map(|f| FieldMessage::new(f, is_key(f))).collect(),
             properties: schema.properties().map(pair).collect(),
+            dropped: schema.dropped().iter().map(DroppedFieldMessage::new).collect(),
             version: schema.version(),
             shards: schema.shards(),
             former_expiry: schema.former_expiry().iter().map(FormerExpiryMessage::new).collect(),
@@ -160,9 +171,25 @@ impl SchemaMessage {
                 false => builder.field(field.into_field()?),
             };
         }
-        let schema = builder.build_stored()?;
+        let dropped = self.dropped.into_iter().map(DroppedFieldMessage::into_dropped);
+        let schema = builder.build_stored()?.with_dropped(dropped.collect::<Result<_>>()?);
+        let is_reused = |gone: &DroppedField| schema.fields().iter().any(|f| f.id == gone.field.id);
+        if schema.dropped().iter().any(is_reused) {
+            return Err(Error::corrupt("a field has the id of a dropped one"));
+        }
         let former = self.former_expiry.into_iter().map(|rule| rule.into_rule(&schema));
         Ok(schema.with_history(self.version, former.collect::<Result<_>>()?))
+    }
+}
+
+impl DroppedFieldMessage {
+    fn new(dropped: &DroppedField) -> Self {
+        Self { field: Some(FieldMessage::new(&dropped.field, false)), at: dropped.at.raw() }
+    }
+
+    fn into_dropped(self) -> Result<DroppedField> {
+        let field = required(self.field, "dropped field")?.into_field()?;
+        field.validate().map(|()| DroppedField { field, at: Timestamp(self.at) })
     }
 }
 

@@ -102,6 +102,11 @@ impl Chunk {
         }
     }
 
+    /// Only a sealed chunk knows it.
+    pub fn partition(&self) -> Option<i64> {
+        self.as_sealed().map(|sealed| sealed.address.partition)
+    }
+
     /// False if the field was added after the rows were written.
     pub fn has(&self, field: &Field) -> bool {
         match &self.data {

@@ -59,8 +59,13 @@ impl ChunkList {
     }
 
     /// The id of a growing segment. It is negative, so that it is no sealed segment's.
-    pub fn id(&self) -> i64 {
-        self.chunks.first().map_or(0, |chunk| chunk.times.first.raw() as i64 | i64::MIN)
+    ///
+    /// One write can start segments in several partitions. Multiples of the golden ratio put their
+    /// ids as far from each other, and so from those of other writes, as they can be.
+    pub fn id(&self, partition: i64) -> i64 {
+        let offset = (partition as u64).wrapping_sub(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let id = |chunk: &Arc<Chunk>| chunk.times.first.raw().wrapping_add(offset) as i64;
+        self.chunks.first().map_or(0, |chunk| id(chunk) | i64::MIN)
     }
 }
 

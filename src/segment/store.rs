@@ -128,6 +128,13 @@ impl Store {
         })
     }
 
+    /// As [`scratch`](Self::scratch), for files that are read more than once.
+    pub fn cached_scratch(&self, folder: &str, cache_bytes: u64) -> Arc<Self> {
+        let mut store = Self::new(self.storage.clone(), &self.key, cache_bytes);
+        Arc::get_mut(&mut store).into_iter().for_each(|new| new.prefix = format!("{folder}/"));
+        store
+    }
+
     pub fn is_scratch(&self) -> bool {
         !self.prefix.is_empty()
     }

@@ -1,5 +1,6 @@
 //! Timestamps, and the clock that all time comes from.
 
+mod system;
 mod text;
 
 use std::fmt;

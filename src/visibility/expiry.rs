@@ -48,7 +48,9 @@ impl<'a> ExpiryCheck<'a> {
             }
             None => Self::new(schema, schema.expiry(), at.micros, None),
         };
-        former[..ended].iter().filter_map(|rule| Self::former(schema, rule)).chain(in_force)
+        let settled = former[ended..].iter().filter(|rule| schema.has_lost_field_of(rule));
+        let ended = former[..ended].iter().chain(settled);
+        ended.filter_map(|rule| Self::former(schema, rule)).chain(in_force)
     }
 
     /// The check of a former rule at its end.

@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::Buffer;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use arrow::ipc::{Message, MetadataVersion, convert, reader, root_as_message};
-use bytes::{Buf, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 
 use crate::envelope::required;
 use crate::error::{Error, Result, contain_panic};
@@ -15,6 +15,9 @@ use crate::error::{Error, Result, contain_panic};
 const INSERT: u16 = 1;
 const DELETE: u16 = 2;
 const TICK: u16 = 3;
+const BATCH: u16 = 4;
+/// The kind and the length of a part of a batch.
+const PART_HEADER_BYTES: usize = 16;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Entry {
@@ -28,9 +31,19 @@ pub(crate) enum Entry {
     },
     /// Only time has moved.
     Tick,
+    /// Inserts and deletes, with no key in more than one.
+    Batch(Vec<Entry>),
 }
 
 impl Entry {
+    /// The parts of a batch, or else the entry itself. None is a batch.
+    pub fn parts(&self) -> &[Self] {
+        match self {
+            Self::Batch(parts) => parts,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
     /// Appends the body of the frame, and returns its kind.
     pub(super) fn encode(&self, body: &mut Vec<u8>) -> Result<u16> {
         match self {
@@ -43,6 +56,17 @@ impl Entry {
                 write_stream(&keys, body).map(|()| DELETE)
             }
             Self::Tick => Ok(TICK),
+            Self::Batch(parts) => {
+                for part in parts {
+                    let start = body.len();
+                    body.put_bytes(0, PART_HEADER_BYTES);
+                    let kind = part.encode(body)?;
+                    let (mut header, content) = body[start..].split_at_mut(PART_HEADER_BYTES);
+                    header.put_u64_le(kind.into());
+                    header.put_u64_le(content.len() as u64);
+                }
+                Ok(BATCH)
+            }
         }
     }
 
@@ -57,8 +81,23 @@ impl Entry {
                 _ => Err(Error::corrupt("a delete must have one column")),
             },
             TICK => Ok(Self::Tick),
+            BATCH => {
+                let parts = std::iter::from_fn(|| (!body.is_empty()).then(|| next_part(&mut body)));
+                parts.collect::<Result<_>>().map(Self::Batch)
+            }
             _ => Err(Error::unsupported(format!("unknown kind of log record {kind}"))),
         }
+    }
+}
+
+fn next_part(body: &mut Bytes) -> Result<Entry> {
+    let kind = body.try_get_u64_le().map_err(Error::corrupt)?;
+    let length = body.try_get_u64_le().map_err(Error::corrupt)?;
+    match (u16::try_from(kind), usize::try_from(length)) {
+        (Ok(kind @ (INSERT | DELETE)), Ok(length)) if length <= body.len() => {
+            Entry::decode(kind, body.split_to(length))
+        }
+        _ => Err(Error::corrupt("a part of a batch is not a whole insert or delete")),
     }
 }
 
@@ -112,6 +151,21 @@ mod tests {
     use arrow::datatypes::Schema;
 
     use super::*;
+
+    #[test]
+    fn a_batch_holds_only_whole_inserts_and_deletes() {
+        let delete = Entry::Delete { keys: Arc::new(arrow::array::Int64Array::from(vec![7])) };
+        let decoded = |parts: Vec<Entry>, cut: usize| {
+            let mut body = Vec::new();
+            let kind = Entry::Batch(parts).encode(&mut body).unwrap();
+            body.truncate(body.len() - cut);
+            Entry::decode(kind, body.into()).map(|entry| entry.parts().len())
+        };
+        assert_eq!(decoded(vec![delete.clone(), delete.clone()], 0).unwrap(), 2);
+        assert!(decoded(vec![delete.clone()], 1).is_err());
+        assert!(decoded(vec![Entry::Tick], 0).is_err());
+        assert!(decoded(vec![Entry::Batch(vec![delete])], 0).is_err());
+    }
 
     #[test]
     fn rows_that_take_no_bytes_are_refused() {

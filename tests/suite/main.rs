@@ -1,14 +1,17 @@
 //! Tests through the public API and the command line, in one binary so that they link once.
 
 mod alter;
+mod batches;
 mod binlog;
 #[cfg(feature = "cli")]
 mod cli;
 mod compaction;
 mod concurrency;
+mod conventions;
 mod damage;
 mod delete_where;
 mod expiry;
+mod field_changes;
 mod format_v1;
 mod history;
 mod hosted;
@@ -22,6 +25,7 @@ mod queries;
 mod simulation;
 mod spec;
 mod support;
+mod updates;
 mod versions;
 mod watched;
 mod writes;

@@ -1,19 +1,34 @@
-//! Random writes, flushes and compactions against a plain list of row versions.
+//! Random writes, dropped fields, flushes and compactions against a plain list of states.
 
 use std::collections::BTreeMap;
 
 use ebbstore::compaction::Policy;
-use ebbstore::{ErrorKind, Options, Timestamp};
+use ebbstore::{
+    DataType, ErrorKind, Field, Filter, Options, Timestamp, Write, WriteBatch, Written,
+};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
 use crate::support::{Fixture, SECOND, START, batch, contents, keys, span, with_ttl_field};
+use crate::updates::expiry;
 
 #[derive(Clone, Debug)]
-enum Step {
+enum Change {
     /// Keys, each with its lifetime in seconds.
     Insert(Vec<(i64, Option<i64>)>),
     Delete(Vec<i64>),
+    SetText(Vec<i64>),
+    /// A new lifetime for the keys below one.
+    RenewBelow(i64, Option<i64>),
+    DeleteFrom(i64),
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    /// Several are a batch.
+    Write(Vec<Change>),
+    /// Drops `text`, and adds a field of that name.
+    ReplaceText,
     Wait(i64),
     Flush,
     Compact {
@@ -22,11 +37,22 @@ enum Step {
     Reopen,
 }
 
-fn step() -> impl Strategy<Value = Step> {
-    let row = (0..120i64, proptest::option::of(-2..20i64));
+fn change() -> impl Strategy<Value = Change> {
+    let life = || proptest::option::of(-2..20i64);
     prop_oneof![
-        5 => vec(row, 1..90).prop_map(Step::Insert),
-        2 => vec(0..120i64, 1..30).prop_map(Step::Delete),
+        5 => vec((0..120i64, life()), 1..90).prop_map(Change::Insert),
+        2 => vec(0..120i64, 1..30).prop_map(Change::Delete),
+        2 => vec(0..120i64, 1..90).prop_map(Change::SetText),
+        2 => (0..120i64, life()).prop_map(|(end, life)| Change::RenewBelow(end, life)),
+        1 => (80..120i64).prop_map(Change::DeleteFrom),
+    ]
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        7 => vec(change(), 1).prop_map(Step::Write),
+        3 => vec(change(), 2..6).prop_map(Step::Write),
+        1 => Just(Step::ReplaceText),
         2 => (1..6i64).prop_map(Step::Wait),
         3 => Just(Step::Flush),
         2 => any::<bool>().prop_map(|force| Step::Compact { force }),
@@ -34,22 +60,79 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-/// A row's text and expiry, or `None` for a delete.
-type Content = Option<(String, Option<i64>)>;
+/// Each key's text and expiry.
+type Rows = BTreeMap<i64, (String, Option<i64>)>;
 
-/// Every write ever made, with its key.
+/// The rows after each write.
 #[derive(Default)]
-struct Model(Vec<(Timestamp, i64, Content)>);
+struct Model(Vec<(Timestamp, Rows)>);
 
 impl Model {
+    fn live_at(&self, as_of: Timestamp) -> Rows {
+        let latest = self.0.iter().rfind(|(written, _)| *written <= as_of);
+        let mut rows = latest.map(|(_, rows)| rows.clone()).unwrap_or_default();
+        rows.retain(|_, (_, expiry)| expiry.is_none_or(|expiry| as_of.unix_micros() < expiry));
+        rows
+    }
+
     fn rows_at(&self, as_of: Timestamp) -> BTreeMap<i64, String> {
-        let writes = self.0.iter().filter(|(written, ..)| *written <= as_of);
-        let latest: BTreeMap<_, _> = writes.map(|(_, key, row)| (*key, row.clone())).collect();
-        let live = |(key, row): (i64, Content)| {
-            let (text, expiry) = row?;
-            expiry.is_none_or(|expiry| as_of.unix_micros() < expiry).then_some((key, text))
+        self.live_at(as_of).into_iter().map(|(key, (text, _))| (key, text)).collect()
+    }
+}
+
+enum Target<'a> {
+    Alone(Write<'a>),
+    Within(&'a mut WriteBatch),
+}
+
+/// Makes a change to the model's rows, and either to the collection or to a batch.
+fn make(
+    change: &Change,
+    (label, now): (&str, i64),
+    rows: &mut Rows,
+    target: Target<'_>,
+) -> Option<Written> {
+    macro_rules! call {
+        ($method:ident($($argument:expr),+)) => {
+            match target {
+                Target::Alone(write) => Some(write.$method($($argument),+).unwrap()),
+                Target::Within(batch) => {
+                    batch.$method($($argument),+);
+                    None
+                }
+            }
         };
-        latest.into_iter().filter_map(live).collect()
+    }
+    let text = |at: usize| format!("{label}.{at:0200}");
+    let end_of = |life: &Option<i64>| life.map(|seconds| now + seconds * SECOND);
+    match change {
+        Change::Insert(lives) => {
+            let new =
+                lives.iter().enumerate().map(|(at, (key, life))| (*key, (text(at), end_of(life))));
+            let new: Vec<_> = new.collect();
+            rows.extend(new.clone());
+            call!(insert(&batch(new.iter().map(|(key, (text, ttl))| (*key, text.as_str(), *ttl)))))
+        }
+        Change::Delete(ids) => {
+            rows.retain(|key, _| !ids.contains(key));
+            call!(delete(&keys(ids.clone())))
+        }
+        Change::SetText(ids) => {
+            let new: Vec<_> = ids.iter().enumerate().map(|(at, key)| (*key, text(at))).collect();
+            for (key, text) in &new {
+                rows.entry(*key).and_modify(|row| row.0.clone_from(text));
+            }
+            let changes = batch(new.iter().map(|(key, text)| (*key, text.as_str(), None)));
+            call!(update(&changes.project(&[0, 1]).unwrap()))
+        }
+        Change::RenewBelow(end, life) => {
+            rows.range_mut(..end).for_each(|(_, row)| row.1 = end_of(life));
+            call!(update_where(&Filter::field("id").lt(*end), &expiry(end_of(life))))
+        }
+        Change::DeleteFrom(start) => {
+            rows.split_off(start);
+            call!(delete_where(&Filter::field("id").ge(*start)))
+        }
     }
 }
 
@@ -71,19 +154,22 @@ proptest! {
 
         for (number, step) in steps.into_iter().enumerate() {
             match step {
-                Step::Insert(rows) => {
-                    let texts: Vec<_> = (0..rows.len()).map(|at| format!("{number}.{at:0200}")).collect();
-                    let rows = rows.iter().zip(&texts).map(|(&(key, life), text)| {
-                        (key, text.as_str(), life.map(|seconds| now + seconds * SECOND))
-                    });
-                    let written = fixture.insert(&batch(rows.clone())).unwrap();
-                    model.0.extend(rows.map(|(key, text, ttl)| (written, key, Some((text.into(), ttl)))));
-                    times.push(written);
+                Step::Write(changes) => {
+                    let mut rows = model.live_at(Timestamp::from_unix_micros(now).end_of_millisecond());
+                    let (mut together, mut alone) = (WriteBatch::new(), None);
+                    for (at, change) in changes.iter().enumerate() {
+                        let target = if changes.len() == 1 { Target::Alone(fixture.write()) } else { Target::Within(&mut together) };
+                        alone = make(change, (&format!("{number}.{at}"), now), &mut rows, target);
+                    }
+                    let written = alone.unwrap_or_else(|| fixture.write().apply(&together).unwrap());
+                    model.0.push((written.timestamp(), rows));
+                    times.push(written.timestamp());
                 }
-                Step::Delete(ids) => {
-                    let written = fixture.delete(&keys(ids.clone())).unwrap();
-                    model.0.extend(ids.into_iter().map(|key| (written, key, None)));
-                    times.push(written);
+                Step::ReplaceText => {
+                    let text = Field::new("text", DataType::VarChar).nullable().with_default("new");
+                    fixture.alter(|schema| schema.drop_field("text").field(text)).unwrap();
+                    let versions = model.0.iter_mut().flat_map(|(_, rows)| rows.values_mut());
+                    versions.for_each(|(text, _)| *text = "new".into());
                 }
                 Step::Wait(seconds) => {
                     now += seconds * SECOND;

@@ -2,8 +2,9 @@
 
 use super::Writer;
 use crate::error::{Error, ErrorKind, Result};
+use crate::query::View;
 use crate::schema::limits::MAX_NAME_BYTES;
-use crate::schema::{Schema, SchemaBuilder};
+use crate::schema::{Expiry, Schema, SchemaBuilder, Value};
 use crate::segment::{SegmentInfo, percentile_field};
 use crate::time::Moment;
 use crate::versions::DEFAULT_PARTITION;
@@ -12,8 +13,9 @@ impl Writer {
     pub fn alter(&self, change: impl FnOnce(SchemaBuilder) -> SchemaBuilder) -> Result<Schema> {
         // Tried first without the locks, so that a bad change does not even flush.
         let before = self.shared.view().schema().clone();
-        let wanted = change(before.to_builder()).build()?;
-        before.changed_to(&wanted, Moment::default())?;
+        let wanted = change(before.to_builder());
+        let (edits, wanted) = (wanted.edits.clone(), wanted.build()?);
+        before.changed_to(&wanted, &edits, Moment::default())?;
 
         // With the log empty, no record in it is ever older than the schema.
         let _exclusive = self.exclusive()?;
@@ -26,7 +28,8 @@ impl Writer {
             ));
         }
         let now = Moment { timestamp: self.fresh_timestamp(&view), ..self.shared.now(&view) };
-        let schema = before.changed_to(&wanted, now)?;
+        let schema = before.changed_to(&wanted, &edits, now)?;
+        check_expired_stay_dead(&view, &schema)?;
         let field = percentile_field(&schema).map(|field| field.id());
         for segment in view.version.sealed() {
             if segment.info.percentiles.is_some_and(|old| Some(old.field) != field) {
@@ -69,4 +72,25 @@ impl Writer {
         self.versions.evict_obsolete();
         Ok(())
     }
+}
+
+/// A dropped field reads as NULL where a segment lacks it. That would bring back the rows which its
+/// default had expired, if it was once the TTL field.
+fn check_expired_stay_dead(view: &View, next: &Schema) -> Result<()> {
+    for rule in next.former_expiry().iter().filter(|rule| next.has_lost_field_of(rule)) {
+        let mut fields = view.schema().fields().iter();
+        let Some(field) = fields.find(|field| rule.expiry == Expiry::Field(field.id())) else {
+            continue;
+        };
+        let has_passed = matches!(field.default_value(),
+            Some(&Value::Timestamptz(time)) if (1..=rule.until.micros).contains(&time));
+        let mut segments = view.version.sealed().filter_map(|segment| segment.info.summary());
+        if has_passed && segments.any(|rows| !rows.has(field)) {
+            return Err(Error::invalid(format!(
+                "rows have expired by the default of {:?}; force a compaction before dropping it",
+                field.name()
+            )));
+        }
+    }
+    Ok(())
 }

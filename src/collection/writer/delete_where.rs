@@ -13,8 +13,8 @@ use super::{Request, Writer};
 use crate::error::Result;
 use crate::query::{Query, Snapshot, View};
 use crate::segment::{
-    ALL_PARTITIONS, Chunk, ChunkLimits, ChunkList, Columns, DeleteSet, DeleteSource, Keys, Output,
-    RowWriter, Segment, same_timestamp,
+    ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, RowWriter, Segment,
+    SegmentInfo, same_timestamp,
 };
 use crate::storage::layout::scratch_folder;
 use crate::time::Timestamp;
@@ -38,10 +38,8 @@ impl Writer {
             let latest = matches.search(&query)?;
             if matches.are_few() {
                 let keys = matches.into_array(&latest.view)?;
-                let (rows, request) = (
-                    keys.len() as u64,
-                    Request { timestamp: supplied, entry: Entry::Delete { keys } },
-                );
+                let (rows, request) =
+                    (keys.len() as u64, Request::new(supplied, Entry::Delete { keys }));
                 let answer = self.serve(&mut **log, vec![request]).swap_remove(0);
                 drop(log);
                 self.seal_if_full();
@@ -73,33 +71,9 @@ impl Writer {
         view: &View,
         at: Timestamp,
     ) -> Result<u64> {
-        let (shards, whole) = (view.schema().shards(), self.shared.options.chunk_limits());
-        // Each shard's writer buffers one log, so together they hold one of the usual size.
-        let limits = ChunkLimits {
-            rows: whole.rows.div_ceil(shards as usize),
-            bytes: whole.bytes / u64::from(shards),
-        };
-        let output = Output::new(self.shared.store.clone(), view.schema(), limits, at);
-        let writers = (0..shards).map(|shard| self.row_writer(job, &output, ALL_PARTITIONS, shard));
-        let (mut writers, mut rows) = (writers.collect::<Result<Vec<_>>>()?, 0);
-        matches.drain(view, |keys| {
-            let keys = Keys::new(&keys)?;
-            rows += keys.len() as u64;
-            let by_shard = match shards {
-                1 => vec![keys],
-                _ => keys
-                    .by_shard(shards)
-                    .into_iter()
-                    .map(|own| keys.take(own.into_iter()))
-                    .collect(),
-            };
-            by_shard.into_iter().zip(&mut writers).try_for_each(|(keys, writer)| {
-                let timestamps = same_timestamp(at, keys.len());
-                writer.delete(DeleteSet::new(keys, timestamps))
-            })
-        })?;
-        let new = writers.into_iter().map(RowWriter::finish).collect::<Result<Vec<_>>>()?.concat();
-        output.finish(new.iter())?;
+        let new = self.write_deletes(job, at, |delete| matches.drain(view, delete))?;
+        let rows = new.iter().map(SegmentInfo::num_of_deletes).sum();
+        self.output().finish(new.iter())?;
         let mut commit = self.versions.begin()?;
         new.into_iter().for_each(|info| commit.put(info));
         commit.catalog().flushed = at;

@@ -8,12 +8,14 @@ use arrow::buffer::ScalarBuffer;
 
 use super::Writer;
 use super::flush::{Exclusive, record_replacements};
+use super::level_zero::KeySink;
 use crate::error::Result;
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
     drop_duplicates, record_deletes, write_level_zero,
 };
+use crate::time::Timestamp;
 use crate::versions::Catalog;
 use crate::versions::WriteJob;
 use crate::visibility::Mask;
@@ -32,6 +34,8 @@ pub(crate) struct Load<'a> {
     buffered_deletes: BTreeMap<i64, ChunkList>,
     /// L0 segments that are never committed: only the deletes in them that hit a row are.
     spilled_deletes: Vec<Segment>,
+    /// L0 segments that are committed with the rows.
+    level_zero: Vec<SegmentInfo>,
 }
 
 /// The rows that a load committed.
@@ -58,6 +62,7 @@ impl<'a> Load<'a> {
             spills: 0,
             buffered_deletes: BTreeMap::new(),
             spilled_deletes: vec![],
+            level_zero: vec![],
         }
     }
 
@@ -114,6 +119,17 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
+    /// Adds deletes of rows that are in the collection already.
+    pub fn delete_stored(
+        &mut self,
+        at: Timestamp,
+        feed: impl FnOnce(KeySink<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let written = self.writer.write_deletes(&self.job, at, feed);
+        self.level_zero.extend(self.writer.versions.fatal_if_io(written)?);
+        Ok(())
+    }
+
     /// Writes the rows added so far as segments of their own.
     pub fn spill(&mut self) -> Result<()> {
         if self.buffered.is_empty() {
@@ -161,7 +177,8 @@ impl<'a> Load<'a> {
             commit.put(segment.info.clone());
             commit.add_deltas(segment.info.id(), deltas);
         }
-        output.finish(new.iter().map(|segment| &*segment.info))?;
+        self.level_zero.iter().for_each(|info| commit.put(info.clone()));
+        output.finish(new.iter().map(|segment| &*segment.info).chain(&self.level_zero))?;
         commit.catalog().next_key = writer.keys.next();
         edit(commit.catalog());
         commit.finish()?;

@@ -5,6 +5,7 @@ use super::queue::Answer;
 use crate::collection::Durability;
 use crate::error::{Error, ErrorKind, Result};
 use crate::query::View;
+use crate::schema::Schema;
 use crate::time::Timestamp;
 use crate::wal::{Entry, LogWriter, Record};
 
@@ -15,6 +16,14 @@ pub(crate) struct Request {
     /// The host's, if it supplies them.
     pub timestamp: Option<Timestamp>,
     pub entry: Entry,
+    /// That of an insert's rows. It may have been changed by the time that they are logged.
+    pub schema: Option<Schema>,
+}
+
+impl Request {
+    pub fn new(timestamp: Option<Timestamp>, entry: Entry) -> Self {
+        Self { timestamp, entry, schema: None }
+    }
 }
 
 impl Writer {
@@ -80,7 +89,10 @@ impl Writer {
     pub(super) fn serve(&self, log: &mut dyn LogWriter, requests: Vec<Request>) -> Vec<Answer> {
         let mut view = View::clone(&self.shared.view());
         let mut records = Vec::new();
-        let mut admit = |Request { timestamp, entry }| {
+        let mut admit = |Request { timestamp, mut entry, schema }| {
+            if let (Entry::Insert { rows, .. }, Some(schema)) = (&mut entry, schema) {
+                *rows = view.schema().adopt(&schema, rows.clone())?;
+            }
             let partition = match entry {
                 Entry::Insert { partition, .. } => Some(partition),
                 _ => None,

@@ -4,9 +4,11 @@
 
 mod alter;
 mod delete_where;
+mod draft;
 mod flush;
 mod flusher;
 mod keys;
+mod level_zero;
 mod load;
 mod log;
 mod open;
@@ -16,9 +18,11 @@ mod seal;
 mod shards;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
+pub(crate) use draft::{Draft, Search};
 use flusher::FlushRequests;
 use keys::KeyGenerator;
 pub(crate) use load::Load;
@@ -41,6 +45,8 @@ pub(crate) struct Writer {
     queue: Queue,
     pub(super) flush_requests: FlushRequests,
     pub(super) keys: KeyGenerator,
+    /// The raw timestamp of the last update that went through the log.
+    last_logged_update: AtomicU64,
     /// Last, so that the collection stays locked until the log is closed.
     pub(super) versions: Versions,
 }

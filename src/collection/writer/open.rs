@@ -46,6 +46,7 @@ impl Writer {
             queue: Queue::default(),
             flush_requests: FlushRequests::default(),
             keys,
+            last_logged_update: 0.into(),
             versions,
         })
     }

@@ -15,6 +15,9 @@ impl Writer {
     pub fn commit_outcome(&self, outcome: &Outcome, is_held: bool) -> Result<()> {
         let plan = &outcome.plan;
         check_current(plan, &self.shared.view().version)?;
+        if plan.kind.drops_rows() {
+            self.secure_replayable_updates()?;
+        }
         let _no_sweep = (!is_held).then(|| self.versions.pause_collection());
         if !is_held {
             self.check_files_remain(outcome)?;

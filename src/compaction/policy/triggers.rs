@@ -41,6 +41,14 @@ pub(crate) fn purge_wait(schema: &Schema) -> Option<Duration> {
     schema.purge_within().map(|deadline| deadline - deadline / 10)
 }
 
+/// The purge deadline of a dropped field that the segment still holds. No read of the past shows
+/// such a field, so it does not wait for the retention.
+fn dropped_field_trigger(schema: &Schema, info: &SegmentInfo) -> Option<Trigger> {
+    let (wait, rows) = (purge_wait(schema)?, info.summary()?);
+    let first = schema.dropped().iter().find(|dropped| rows.has(&dropped.field))?;
+    Some(Trigger::at_write(Reason::PurgeDeadline, first.at.plus(wait).minus(schema.retention())))
+}
+
 /// The segment's percentiles as expiry times, if they were made for the present rule.
 pub(super) fn expiry_times(schema: &Schema, info: &SegmentInfo) -> Option<Percentiles> {
     let percentiles = info.percentiles?;
@@ -62,6 +70,7 @@ impl Policy {
     pub(crate) fn triggers(&self, schema: &Schema, info: &SegmentInfo) -> Vec<Trigger> {
         let mut triggers = self.expiry_triggers(schema, info);
         triggers.extend(self.delete_triggers(schema, info));
+        triggers.extend(dropped_field_trigger(schema, info));
         triggers.extend((!info.is_sorted()).then(|| Trigger::at_once(Reason::Unsorted)));
         triggers
     }

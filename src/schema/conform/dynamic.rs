@@ -45,7 +45,7 @@ pub(crate) fn to_text(source: &ArrowField, column: &ArrayRef) -> Conformed {
 }
 
 /// A column of what `write` appends for each row, with NULL where that is nothing.
-fn build(rows: usize, write: impl Fn(usize, &mut String) -> Conformed<()>) -> Conformed {
+pub(super) fn build(rows: usize, write: impl Fn(usize, &mut String) -> Conformed<()>) -> Conformed {
     let (mut documents, mut text) = (StringBuilder::with_capacity(rows, 0), String::new());
     for row in 0..rows {
         text.clear();

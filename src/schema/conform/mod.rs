@@ -2,6 +2,7 @@
 //!
 //! Each column is first converted, which is skipped when it has the right type, and then checked.
 
+mod changes;
 mod check;
 mod dynamic;
 pub(crate) mod encode;
@@ -23,6 +24,7 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::{cast, is_not_null};
 use arrow::datatypes::DataType as Arrow;
 
+pub(crate) use changes::merge_members;
 #[cfg(feature = "cli")]
 pub(crate) use dynamic::to_text;
 pub(crate) use fault::{Fault, excerpt};

@@ -1,0 +1,47 @@
+//! Fields that have left the schema, though older segments may still hold them.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+
+use super::{Expiry, Field, FormerExpiry, Parts, Schema};
+use crate::error::Result;
+use crate::time::Timestamp;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct DroppedField {
+    /// Without a default, since a segment that has been rewritten must read as NULL.
+    pub field: Field,
+    pub at: Timestamp,
+}
+
+impl Schema {
+    /// In the order in which they were dropped.
+    pub(crate) fn dropped(&self) -> &[DroppedField] {
+        &self.0.dropped
+    }
+
+    pub(crate) fn with_dropped(&self, dropped: Vec<DroppedField>) -> Self {
+        Self(Arc::new(Parts { dropped, ..Parts::clone(&self.0) }))
+    }
+
+    /// Whether a rule went by a field that has been dropped. The next rewrite takes that field, so
+    /// it must take the rows that the rule expired too, whatever the retention.
+    pub(crate) fn has_lost_field_of(&self, rule: &FormerExpiry) -> bool {
+        self.dropped().iter().any(|dropped| rule.expiry == Expiry::Field(dropped.field.id))
+    }
+
+    /// Rows that conform to an earlier schema, as they would read had they been written under it.
+    pub(crate) fn adopt(&self, earlier: &Self, rows: RecordBatch) -> Result<RecordBatch> {
+        if earlier.version() == self.version() {
+            return Ok(rows);
+        }
+        let column = |field: &Field| {
+            let position = earlier.fields().iter().position(|old| old.id == field.id);
+            let given = position.and_then(|position| rows.columns().get(position));
+            given.map_or_else(|| field.absent_column(rows.num_rows()), |column| Ok(column.clone()))
+        };
+        let columns = self.fields().iter().map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(self.to_arrow(), columns)?)
+    }
+}
