@@ -10,7 +10,7 @@ pub(super) fn of(
     rows: usize,
     bounds: &dyn Fn(FieldId) -> Option<Bounds>,
 ) -> Option<bool> {
-    let summarize = |bounds: Bounds| Summary {
+    let summarize = |bounds: Bounds| OperandBounds {
         nulls: bounds.nulls,
         range: bounds.range.map(|(low, high)| (low.into(), high.into())),
     };
@@ -19,14 +19,14 @@ pub(super) fn of(
 }
 
 #[derive(Clone)]
-struct Summary {
+struct OperandBounds {
     nulls: usize,
     range: Option<(Constant, Constant)>,
 }
 
 struct Chunk {
     rows: usize,
-    inputs: Vec<Option<Summary>>,
+    inputs: Vec<Option<OperandBounds>>,
 }
 
 impl Chunk {
@@ -45,7 +45,7 @@ impl Chunk {
                 verdict
             }
             Condition::Leaf { operand, test, negated } => {
-                let Summary { nulls, range } = self.operand(operand)?;
+                let OperandBounds { nulls, range } = self.operand(operand)?;
                 let all_null = nulls == self.rows;
                 match test {
                     Test::IsNull => (all_null || nulls == 0).then_some(all_null != *negated),
@@ -60,7 +60,7 @@ impl Chunk {
         }
     }
 
-    fn operand(&self, operand: &Operand) -> Option<Summary> {
+    fn operand(&self, operand: &Operand) -> Option<OperandBounds> {
         match operand {
             Operand::Column(input) => self.inputs.get(*input)?.clone(),
             // Chiefly a time and an interval. If neither end overflows, nothing between does.
@@ -70,9 +70,12 @@ impl Chunk {
                 sides,
             ) => {
                 let [moved, Operand::Constant(by)] = &**sides else { return None };
-                let Summary { nulls, range } = self.operand(moved)?;
+                let OperandBounds { nulls, range } = self.operand(moved)?;
                 let (low, high) = range?;
-                Some(Summary { nulls, range: Some((low.apply(*op, by)?, high.apply(*op, by)?)) })
+                Some(OperandBounds {
+                    nulls,
+                    range: Some((low.apply(*op, by)?, high.apply(*op, by)?)),
+                })
             }
             _ => None,
         }
