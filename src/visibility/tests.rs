@@ -89,7 +89,9 @@ fn schema(first: Rule, later: &[(i64, Rule)]) -> Schema {
         };
         builder.build().unwrap()
     };
-    let change = |old: Schema, &(from, rule)| old.changed_to(&with(rule), at(from)).unwrap();
+    let change = |old: Schema, &(from, rule)| {
+        old.changed_to(&with(rule), &Default::default(), at(from)).unwrap()
+    };
     later.iter().fold(with(first), change)
 }
 

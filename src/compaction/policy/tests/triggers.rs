@@ -144,7 +144,11 @@ fn one_dead_row_is_due_with_a_tenth_of_the_purge_deadline_to_spare() {
 
 /// `before` until second 100, and `after` from then on.
 fn changed(before: SchemaBuilder, after: SchemaBuilder) -> Schema {
-    before.build().unwrap().changed_to(&after.build().unwrap(), Moment::at(second(100))).unwrap()
+    before
+        .build()
+        .unwrap()
+        .changed_to(&after.build().unwrap(), &Default::default(), Moment::at(second(100)))
+        .unwrap()
 }
 
 #[test]
