@@ -38,6 +38,8 @@ pub enum ErrorKind {
     MustReopen,
     /// The storage failed.
     Io,
+    /// The clock has leapt ahead, so maintenance drops nothing for an hour. Check the clock.
+    ClockLeap,
 }
 
 /// An error with a [kind](Error::kind), and the file and offset it concerns where there are any.
@@ -52,6 +54,7 @@ struct Details {
     offset: Option<u64>,
     io_kind: Option<io::ErrorKind>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+    is_in_doubt: bool,
 }
 
 impl Error {
@@ -64,6 +67,7 @@ impl Error {
             offset: None,
             io_kind: None,
             source: None,
+            is_in_doubt: false,
         }))
     }
 
@@ -85,6 +89,21 @@ impl Error {
     /// The operating system's reason, if it gave one, such as a full disk or a closed pipe.
     pub fn io_kind(&self) -> Option<io::ErrorKind> {
         self.0.io_kind
+    }
+
+    /// Whether the call may have taken effect all the same, as when a bucket stores a write and its
+    /// answer is lost. Reopen the collection to see. Otherwise a failed write has written nothing.
+    pub fn is_in_doubt(&self) -> bool {
+        self.0.is_in_doubt
+    }
+
+    pub(crate) fn in_doubt(mut self) -> Self {
+        Arc::make_mut(&mut self.0).is_in_doubt = true;
+        self
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(self.io_kind(), Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded))
     }
 
     /// The cause, without the file and offset.

@@ -41,8 +41,9 @@ mod wal;
 pub use arrow;
 
 pub use collection::{
-    Collection, Compaction, Consistency, Due, Durability, Expiring, Maintenance, Options,
-    RowCounts, SegmentStatus, Status, Summary, Usage, Write, WriteBatch, Written,
+    BackedUp, Collection, Compaction, Consistency, Due, Durability, Erased, Erasure, Expiring,
+    Holder, HolderKind, Maintenance, Options, RowCounts, SegmentStatus, Status, Summary, Usage,
+    Write, WriteBatch, Written,
 };
 pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Collection;
 use super::writer::Writer;
 use crate::compaction::{
-    Executor, Freed, MAX_ATTEMPTS, OnProgress, Outcome, Plan, Progress, Report, Round,
+    Executor, Freed, Kind, MAX_ATTEMPTS, OnProgress, Outcome, Plan, Progress, Report, Round,
 };
 use crate::error::{Error, ErrorKind, Result};
 use crate::query::Snapshot;
@@ -23,6 +23,8 @@ pub struct Compaction<'a> {
     pub(crate) collection: &'a Collection,
     is_forced: bool,
     pub(super) always_flushes: bool,
+    /// The run takes no later clock reading for true.
+    pub(super) latest_clock: i64,
     on_progress: Option<OnProgress>,
 }
 
@@ -46,7 +48,13 @@ impl Collection {
 
     /// Starts a run of compactions that is forced, watched, or only planned.
     pub fn compaction(&self) -> Compaction<'_> {
-        Compaction { collection: self, is_forced: false, always_flushes: true, on_progress: None }
+        Compaction {
+            collection: self,
+            is_forced: false,
+            always_flushes: true,
+            latest_clock: i64::MAX,
+            on_progress: None,
+        }
     }
 
     /// Commits the outcome of one of [`Compaction::plan`]'s plans, with any deletes and rewrites
@@ -82,6 +90,7 @@ impl Compaction<'_> {
     ///
     /// Those of a read-only handle are only for showing.
     pub fn plan(&self) -> Result<Vec<Plan>> {
+        self.collection.writer().map_or(Ok(()), Writer::follow_clock)?;
         let snapshot = self.collection.snapshot()?;
         let mut plans = self.round(&snapshot, snapshot.moment(), self.is_forced, &[]);
         if let Ok(writer) = self.collection.writer() {
@@ -93,7 +102,8 @@ impl Compaction<'_> {
     }
 
     /// Flushes, then plans, executes and commits until nothing is due. The space of each plan's
-    /// inputs comes back as it commits. Reads and writes go on meanwhile.
+    /// inputs comes back as it commits, so the smallest go first. Reads and writes go on meanwhile.
+    /// If the disk is too full for a plan, the error says how much that needs.
     ///
     /// A damaged segment fails only its own plan: the rest is done, and then its error returned.
     pub fn run(&self) -> Result<Summary> {
@@ -113,26 +123,60 @@ impl Compaction<'_> {
         let _alone = writer.compacting.lock();
         let mut run =
             Run { writer, summary: Summary::default(), damaged: Vec::new(), failure: None };
-        if self.always_flushes || writer.is_flush_due()? {
-            run.tolerate(writer.flush(), None)?;
-        }
-        let now = writer.shared.now(&writer.shared.view());
-        let mut is_forced = self.is_forced;
+        // An earlier run that crashed may have left its outputs in the room that this one needs.
+        run.summary.freed = writer.versions.collect_garbage(false)?;
+        let compacted = self.run_rounds(&mut run, attempts, execute);
+        let collected = writer.collect_garbage(false);
+        run.summary.freed.add(compacted.and(collected)?);
+        run.failure.map_or(Ok(run.summary), Err)
+    }
+
+    fn run_rounds<I: Iterator<Item = (Result<Outcome>, Plan)>>(
+        &self,
+        run: &mut Run<'_>,
+        attempts: i64,
+        execute: impl Fn(Vec<Plan>) -> Result<I>,
+    ) -> Result<()> {
+        let writer = run.writer;
+        let mut flushed = Ok(());
+        let mut needs_flush = self.always_flushes || writer.is_flush_due()?;
+        let (mut is_forced, mut start) = (self.is_forced, None::<Moment>);
         for _ in 0..MAX_ROUNDS {
+            // A flush that finds no room is tried again, since each round may make some.
+            if needs_flush {
+                flushed = run.tolerate(writer.flush(), None);
+                needs_flush = flushed.as_ref().is_err_and(Error::is_disk_full);
+                flushed.clone().or_else(|error| if needs_flush { Ok(()) } else { Err(error) })?;
+            }
+            writer
+                .follow_clock()
+                .or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })?;
             let snapshot = writer.snapshot()?;
+            let clock = writer.shared.options.clock.now_micros().min(self.latest_clock);
+            // Time stands still, unless the clock is put back.
+            let now = start
+                .filter(|start| start.micros <= clock)
+                .unwrap_or_else(|| snapshot.view.now(clock));
+            start = Some(now);
             let mut plans = self.round(&snapshot, now, is_forced, &run.damaged);
             if plans.is_empty() {
                 break;
             }
-            hold(writer, &mut plans, attempts)?;
+            // Drops go first and alone, as they take no room, not even for a commit of new ids.
+            let has_drops = plans.iter().any(|plan| plan.kind == Kind::Drop);
+            let is_whole_round = !has_drops || plans.iter().all(|plan| plan.kind == Kind::Drop);
+            plans.retain(|plan| !has_drops || plan.kind == Kind::Drop);
+            let smallest = plans.iter().min_by_key(|plan| plan.bytes_needed()).cloned();
+            hold(writer, &mut plans, attempts)
+                .map_err(|error| with_need(error, smallest.as_ref()))?;
+            plans.sort_by_cached_key(Plan::bytes_needed);
             drop(snapshot);
             let known_damage = run.damaged.len();
             execute(plans)?.try_for_each(|(outcome, plan)| run.commit(outcome, plan))?;
             // What a damaged segment kept from being forced is forced again without it.
-            is_forced &= run.damaged.len() > known_damage;
+            is_forced &= run.damaged.len() > known_damage || !is_whole_round;
         }
-        run.summary.freed.add(writer.collect_garbage(false)?);
-        run.failure.map_or(Ok(run.summary), Err)
+        flushed
     }
 
     fn round(
@@ -158,15 +202,29 @@ impl Compaction<'_> {
 /// that they were made from must still be open.
 fn hold(writer: &Writer, plans: &mut [Plan], attempts: i64) -> Result<()> {
     let versions = &writer.versions;
-    let ids_of = |plan: &Plan| plan.ids_per_attempt() * attempts;
+    let ids_of =
+        |plan: &Plan| i64::from(plan.kind != Kind::Drop) * plan.ids_per_attempt() * attempts;
     // One commit for all, and for the id that committing each will take.
-    versions.prepare_ids(plans.iter().map(|plan| ids_of(plan) + 1).fold(0, i64::saturating_add))?;
+    let with_commit = |plan| ids_of(plan) + ids_of(plan).signum();
+    versions.prepare_ids(plans.iter().map(with_commit).fold(0, i64::saturating_add))?;
     for plan in plans {
         let job = versions.start_job_reading(plan.segments_read().map(|info| info.id()));
         plan.first_id = versions.reserve(&job, ids_of(plan))?;
         (plan.attempts, plan.job) = (attempts, Some(job));
     }
     Ok(())
+}
+
+/// Adds to the error of a full disk how much room would do.
+fn with_need(error: Error, plan: Option<&Plan>) -> Error {
+    match plan.filter(|_| error.is_disk_full()) {
+        Some(plan) => {
+            let mebibytes = (plan.bytes_needed() as f64 / f64::from(1 << 20)).max(0.1);
+            let advice = format!("the next plan ({plan}) needs about {mebibytes:.1} MiB free");
+            error.with_advice(&advice)
+        }
+        None => error,
+    }
 }
 
 struct Run<'a> {
@@ -188,7 +246,7 @@ impl Run<'_> {
             plan.job.iter().filter(|_| plan.attempts == 1).for_each(|job| job.leaves_no_orphans());
             Ok(())
         });
-        self.tolerate(committed, Some(&plan))?;
+        self.tolerate(committed, Some(&plan)).map_err(|error| with_need(error, Some(&plan)))?;
         drop(plan);
         self.summary.freed.add(self.writer.versions.remove_obsolete()?);
         Ok(())

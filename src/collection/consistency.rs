@@ -61,9 +61,7 @@ impl Collection {
     }
 
     fn snapshot_from(&self, guarantee: Timestamp) -> Result<Snapshot> {
-        const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
-        // A wait is in real time, or a test's frozen clock would make it endless.
-        let deadline = Instant::now() + self.shared.options.read_timeout.min(A_CENTURY);
+        let deadline = self.shared.read_deadline();
         loop {
             if let Role::Follower(follower) = &*self.role
                 && self.service_timestamp() < guarantee

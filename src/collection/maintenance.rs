@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::writer::Reading;
 use super::{Collection, Compaction, Summary};
 use crate::error::{Error, ErrorKind, Result};
+use crate::time::DAY;
 
 /// A thread that calls [`Collection::maintain`], and one that flushes full segments so that no
 /// write has to, until they are stopped or this is dropped. It keeps the collection open.
@@ -71,8 +73,11 @@ impl Drop for Flusher {
 impl Collection {
     /// One step of maintenance: seals growing segments that are old, idle or near the purge
     /// deadline, compacts what is due, and frees what it can. It is cheap when there is no work.
+    ///
+    /// If the system's clock leaps more than a day ahead of the time elapsed, the step fails with
+    /// [`ErrorKind::ClockLeap`]. For an hour, or until the clock is back, steps then drop nothing.
     pub fn maintain(&self) -> Result<Summary> {
-        self.maintenance_step().run()
+        self.maintenance_step(self.compaction())
     }
 
     /// Starts a thread that takes a step now, and then after each pause of `interval`. To meet a
@@ -91,20 +96,26 @@ impl Collection {
         Ok(maintenance)
     }
 
-    fn maintenance_step(&self) -> Compaction<'_> {
-        let mut step = self.compaction();
-        step.always_flushes = false;
-        step
+    fn maintenance_step(&self, mut step: Compaction<'_>) -> Result<Summary> {
+        let writer = self.writer()?;
+        match writer.leaps.read(&*self.shared.options.clock) {
+            Reading::Trusted(clock) => {
+                // The step reads the clock again, and it may leap just then.
+                (step.always_flushes, step.latest_clock) = (false, clock.saturating_add(DAY));
+                step.run()
+            }
+            Reading::Doubted(report) => report.map_or(Ok(Summary::default()), Err),
+        }
     }
 
     fn maintain_until_stopped(&self, signal: &Arc<Signal>, interval: Duration) {
-        let watched = signal.clone();
-        let step = self.maintenance_step().on_progress(move |_| match watched.is_stopping() {
-            true => ControlFlow::Break(()),
-            false => ControlFlow::Continue(()),
-        });
         loop {
-            signal.report(step.run().map(drop));
+            let watched = signal.clone();
+            let step = self.compaction().on_progress(move |_| match watched.is_stopping() {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            });
+            signal.report(self.maintenance_step(step).map(drop));
             let mut state = signal.state.lock();
             signal.stop_requested.wait_while_for(&mut state, |state| !state.is_stopping, interval);
             if state.is_stopping {

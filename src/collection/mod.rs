@@ -1,11 +1,15 @@
 //! The handle that ties storage, log, segments and compaction together.
 
+mod backup;
 mod batch;
 mod compact;
 mod consistency;
+mod erase;
 mod follower;
+mod holders;
 mod maintenance;
 mod options;
+mod pending;
 mod shared;
 mod status;
 mod update;
@@ -17,10 +21,13 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 
+pub use backup::BackedUp;
 pub use batch::WriteBatch;
 pub use compact::{Compaction, Summary};
 pub use consistency::Consistency;
+pub use erase::{Erased, Erasure};
 use follower::Follower;
+pub use holders::{Holder, HolderKind};
 pub use maintenance::Maintenance;
 pub use options::{Durability, Options};
 use shared::Shared;

@@ -8,7 +8,7 @@ use crate::compaction::{DEFAULT_MEMORY_BUDGET, Policy};
 use crate::error::Result;
 use crate::query::DEFAULT_CACHE_BYTES;
 use crate::schema::Schema;
-use crate::segment::ChunkLimits;
+use crate::segment::{ChunkLimits, MergeLimits};
 use crate::storage::Location;
 use crate::time::{Clock, SystemClock};
 use crate::versions::Catalog;
@@ -75,8 +75,8 @@ impl Default for Options {
 }
 
 impl Options {
-    /// Where all time comes from: the system's clock by default. A writer whose clock runs ahead
-    /// drops rows that have not expired yet.
+    /// Where all time comes from: the system's clock by default. A compaction on a clock that runs
+    /// ahead drops rows that have not expired yet. Once the clock is put right, all follows it again.
     pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
         Self { clock, ..self }
     }
@@ -134,11 +134,7 @@ impl Options {
 
     /// Creates a collection, and opens it for writing.
     pub fn create(&self, location: impl Into<Location>, schema: &Schema) -> Result<Collection> {
-        Collection::create_with(
-            self,
-            location.into(),
-            Catalog::new(schema.with_history(0, Vec::new()).with_dropped(Vec::new())),
-        )
+        Collection::create_with(self, location.into(), Catalog::new(schema.without_history()))
     }
 
     /// Opens a collection for writing, recovering whatever a crash left. There is one writer at a
@@ -150,6 +146,10 @@ impl Options {
     /// Opens a collection to follow its writer, if it has one. Works on a read-only disk.
     pub fn open_read_only(&self, location: impl Into<Location>) -> Result<Collection> {
         Collection::open_follower(self, location.into())
+    }
+
+    pub(crate) fn merge_limits(&self) -> MergeLimits {
+        MergeLimits::within(self.memory_budget, self.chunk_limits(), false)
     }
 
     pub(crate) fn chunk_limits(&self) -> ChunkLimits {

@@ -1,7 +1,7 @@
 //! What every handle has, writer or follower: the newest view, and the means to read it.
 
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -83,6 +83,13 @@ impl Shared {
         let _previous = std::mem::replace(&mut current.view, Arc::new(view));
         drop(current);
         self.advanced.notify_all();
+    }
+
+    /// When a read that starts now gives up. A wait is in real time, or a test's frozen clock would
+    /// make it endless.
+    pub fn read_deadline(&self) -> Instant {
+        const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+        Instant::now() + self.options.read_timeout.min(A_CENTURY)
     }
 
     /// Waits until the view is past `seen`, or until the deadline.

@@ -7,13 +7,14 @@ use std::time::Duration;
 use rayon::prelude::*;
 
 use super::Collection;
+use super::holders::{Holder, outside_holders};
 use crate::compaction::{Policy, Reason, Round, share_of};
 use crate::error::Result;
 use crate::query::{AnySegment, Snapshot};
 use crate::segment::{Chunk, Level, Segment, SegmentInfo, State};
-use crate::storage::layout::WAL;
 use crate::time::{Moment, Timestamp, micros_of};
 use crate::versions::{Listing, pins};
+use crate::wal;
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -28,6 +29,8 @@ pub struct Status {
     pub now_micros: i64,
     /// The earliest time that can be read.
     pub oldest_readable: Timestamp,
+    /// The clock reading that it stands for, which it does not show after the clock was put back.
+    pub oldest_readable_micros: i64,
     /// Of all segments.
     pub total: RowCounts,
     /// Sealed segments by id, then growing ones, then L0.
@@ -44,6 +47,11 @@ pub struct Status {
     /// Older versions that an open snapshot holds. Their files cannot be freed, not even for a
     /// purge deadline.
     pub pinned_versions: u64,
+    /// The other places that no purge deadline or erasure reaches.
+    pub holders: Vec<Holder>,
+    /// How far the collection's timestamps are ahead of the clock, if they are. Then the clock is
+    /// slow, or once ran fast.
+    pub ahead_of_clock: Option<Duration>,
 }
 
 /// Stored rows by their fate. The four add up to all that is stored.
@@ -169,11 +177,14 @@ impl Collection {
         Ok(Status {
             now_micros: now.micros,
             oldest_readable: snapshot.oldest_readable(),
+            oldest_readable_micros: view.schema().timeline().micros_at(snapshot.oldest_readable()),
             expiring: OUTLOOK.into_iter().map(expiring).collect::<Result<_>>()?,
             unflushed_deletes: view.growing.iter().map(|g| g.deletes().rows() as u64).sum(),
-            log_bytes: storage.list(WAL)?.iter().map(|(_, size)| size).sum(),
+            log_bytes: wal::size(storage)?,
             unreferenced_bytes: unreferenced.total().bytes,
             pinned_versions: pins::count_older(&view.version)?,
+            holders: outside_holders(storage)?,
+            ahead_of_clock: now.lead(),
             total,
             segments,
         })

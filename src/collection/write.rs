@@ -93,7 +93,7 @@ impl<'a> Write<'a> {
     /// error, nothing is written.
     ///
     /// From 16 MiB on, rows go straight to segments, and other writes wait until the stream ends.
-    /// So the stream must not itself write to this collection.
+    /// So the stream must not itself write to this collection. The timestamp is that of its end.
     pub fn insert_all(
         self,
         batches: impl IntoIterator<Item = Result<RecordBatch>>,
@@ -129,15 +129,14 @@ impl<'a> Write<'a> {
         }
 
         let exclusive = writer.exclusive()?;
-        let stamp = writer.stamp(&writer.shared.view(), self.timestamp, Some(partition))?;
-        if let Some(timestamp) = stamp {
-            let (mut load, present) = (Load::new(&exclusive), self.collection.schema());
-            for batch in head.into_iter().map(Ok).chain(batches) {
+        let present = self.collection.schema();
+        let add_rows = |load: &mut Load<'_>, at| {
+            head.into_iter().map(Ok).chain(batches).try_for_each(|batch| {
                 let batch = present.adopt(&schema, batch?)?;
-                load.add(partition, &batch, same_timestamp(timestamp, batch.num_rows()))?;
-            }
-            load.commit(|catalog| catalog.flushed = timestamp)?;
-        }
+                load.add(partition, &batch, same_timestamp(at, batch.num_rows()))
+            })
+        };
+        let stamp = Load::write(&exclusive, self.timestamp, Some(partition), add_rows, |_| Ok(()))?;
         Ok(self.stamped(stamp, written))
     }
 
@@ -165,7 +164,7 @@ impl<'a> Write<'a> {
             let query = snapshot.query().filter(filter.clone());
             self.partition.iter().fold(query, |query, name| query.partitions([name]))
         };
-        let (stamp, rows) = writer.delete_where(self.timestamp, matching)?;
+        let (stamp, rows) = writer.tidy_if_full(writer.delete_where(self.timestamp, matching))?;
         Ok(self.stamped(stamp, Written { rows, ..Written::default() }))
     }
 

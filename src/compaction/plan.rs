@@ -3,7 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::policy::expiry_times;
 use super::proto::PlanMessage;
+use super::{Policy, share_of};
 use crate::envelope;
 use crate::error::{Error, Result};
 use crate::schema::Schema;
@@ -187,6 +189,39 @@ impl Plan {
     /// Reads what [`to_bytes`](Self::to_bytes) wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         envelope::open::<PlanMessage>(envelope::PLAN, bytes)?.into_plan()
+    }
+
+    /// The rewrite of a segment that drops nothing by itself, for one attempt.
+    pub(crate) fn erasing(schema: &Schema, input: &Arc<SegmentInfo>, policy: &Policy) -> Self {
+        Self {
+            kind: Kind::Mix,
+            reason: Reason::Forced,
+            schema: schema.clone(),
+            horizon: input.cleaned_at,
+            inputs: vec![input.clone()],
+            level_zero: Vec::new(),
+            retires_level_zero: false,
+            max_segment_bytes: policy.max_segment_bytes,
+            first_id: 0,
+            attempts: 1,
+            job: None,
+        }
+    }
+
+    /// About how many bytes it writes before its inputs can go.
+    pub(crate) fn bytes_needed(&self) -> u64 {
+        let surviving = |input: &Arc<SegmentInfo>| {
+            let fifths =
+                expiry_times(&self.schema, input).into_iter().flat_map(|times| times.fifths);
+            let expired = fifths.filter(|&fifth| fifth <= self.horizon.micros).count() as u64;
+            let (bytes, rows) = (input.stored_bytes(), input.num_of_rows());
+            bytes - share_of(bytes, expired, 5).max(share_of(bytes, input.num_of_deletes(), rows))
+        };
+        match self.kind {
+            Kind::Sort | Kind::Mix => self.inputs.iter().map(surviving).sum(),
+            Kind::L0 => self.level_zero.iter().map(|l0| l0.stored_bytes()).sum(),
+            Kind::Drop | Kind::Refresh => 0,
+        }
     }
 
     /// Every segment whose files it may read.

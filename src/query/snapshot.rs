@@ -7,10 +7,11 @@ use arrow::array::{Array, RecordBatch};
 
 use super::{Query, SegmentView, View};
 use crate::error::{Error, ErrorKind, Result};
+use crate::schema::properties::RETENTION_SECONDS;
 use crate::schema::{Schema, Value};
 use crate::segment::{SegmentInfo, Store, check_fit};
 use crate::storage::{Lock, Storage};
-use crate::time::{Clock, Moment, Timestamp};
+use crate::time::{Clock, Moment, Timestamp, format_micros};
 use crate::versions::{Catalog, Manifest, Version};
 
 pub(crate) const DEFAULT_CACHE_BYTES: u64 = 512 << 20;
@@ -53,7 +54,7 @@ impl Snapshot {
             Manifest { catalog: Catalog { flushed, ..Catalog::new(schema.clone()) }, segments };
         let store = Store::new(storage, schema.key(), DEFAULT_CACHE_BYTES);
         let view = Arc::new(View::of(Version::of(&store, manifest)));
-        Ok(Self { view, time: ReadTime::Fixed(Moment::at(as_of)), pin: None })
+        Ok(Self { view, time: ReadTime::Fixed(schema.timeline().moment_at(as_of)), pin: None })
     }
 
     /// The schema.
@@ -72,23 +73,32 @@ impl Snapshot {
     }
 
     /// The rows as they were at a time, with expiry judged then. A time in the future previews
-    /// what will be left.
+    /// what will be left. For a time after [`last_write`](Self::last_write), a write may still be
+    /// on its way: [`Collection::snapshot_as_of`](crate::Collection::snapshot_as_of) waits for it.
     ///
     /// Fails with [`ErrorKind::HistoryGone`] if compaction has passed that time.
     pub fn as_of(&self, time: Timestamp) -> Result<Self> {
+        self.as_of_moment(time, self.schema().timeline().micros_at(time))
+    }
+
+    pub(crate) fn as_of_moment(&self, timestamp: Timestamp, micros: i64) -> Result<Self> {
         let oldest = self.oldest_readable();
-        if time < oldest {
+        if timestamp < oldest {
             return Err(Error::new(
                 ErrorKind::HistoryGone,
                 format!(
-                    "cannot read as of {time} ({}): compaction has dropped that history; \
-                     the oldest readable time is {oldest} ({})",
-                    time.raw(),
-                    oldest.raw()
+                    "cannot read as of {} ({}): compaction has dropped that history; \
+                     the oldest readable time is {} ({}). The retention is {} seconds; \
+                     to keep more, raise {RETENTION_SECONDS} (`ebbstore alter --retention`)",
+                    format_micros(micros),
+                    timestamp.raw(),
+                    format_micros(self.schema().timeline().micros_at(oldest)),
+                    oldest.raw(),
+                    self.schema().retention().as_secs()
                 ),
             ));
         }
-        Ok(self.at(Moment::at(time)))
+        Ok(self.at(Moment { timestamp, micros }))
     }
 
     /// The same rows with expiry judged once, now, so that several reads agree.

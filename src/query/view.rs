@@ -87,19 +87,29 @@ impl View {
         (self.version, self.last_write) = (version, self.last_write.max(flushed));
     }
 
+    /// The highest timestamp in use. The present is never earlier, whatever the clock says.
+    pub fn last_timestamp(&self) -> Timestamp {
+        self.catalog().last_timestamp().max(self.last_write)
+    }
+
     /// The present, given a clock reading.
-    pub fn now(&self, clock_micros: i64) -> Moment {
-        let floor = self.catalog().floor().latest(Moment { timestamp: self.last_write, micros: 0 });
-        Moment::now(clock_micros, floor)
+    pub fn now(&self, micros: i64) -> Moment {
+        let last = self.last_timestamp();
+        Moment { timestamp: self.schema().timeline().plainest_now(last, micros).max(last), micros }
     }
 
     /// The horizon of a compaction that starts at `now`.
     pub fn horizon(&self, now: Moment) -> Moment {
-        now.minus(self.schema().retention()).latest(self.catalog().horizon)
+        let (schema, retention) = (self.schema(), self.schema().retention());
+        let mut horizon = now.minus(retention);
+        if now.lead().is_some() && !retention.is_zero() && !schema.has_host_timestamps() {
+            horizon.timestamp = schema.timeline().timestamps_at(horizon.micros, now.micros).first;
+        }
+        horizon.latest(Moment { timestamp: self.catalog().horizon.timestamp, micros: 0 })
     }
 
     pub fn visibility(&self, at: Moment) -> Visibility<'_> {
-        Visibility::new(self.schema(), at, self.last_write)
+        Visibility::new(self.schema(), at, self.last_write).bound_by(&self.catalog().horizon)
     }
 
     /// The segments that hold rows: sealed ones by id, then growing ones.

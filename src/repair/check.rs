@@ -159,7 +159,12 @@ impl Checker {
         };
         let segment = Segment::open(&self.store, Arc::new(info.clone()));
         let column = |at: usize| segment.chunks()?[at].column_once(&field);
-        let found = compute_percentiles(&field, info.chunks(&*self.store.storage)?, &column)?;
+        let found = compute_percentiles(
+            &field,
+            self.schema.timeline(),
+            info.chunks(&*self.store.storage)?,
+            &column,
+        )?;
         ensure(found == recorded, "the list of expiry percentiles").map_err(|error| {
             error.in_file(self.store.storage.describe(&info.address.description()))
         })

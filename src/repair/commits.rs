@@ -74,6 +74,12 @@ impl ChangingFiles {
             findings.report(stale_manifest(files, version.number()));
             return self.rebuild(storage, findings);
         }
+        if let Err(error) = version.check_log_is_there(&self.log.paths) {
+            findings.report(error);
+            findings.actions.push("start the write-ahead log again".into());
+            let flushed = version.catalog.flushed;
+            findings.losses.push(format!("any write after {flushed} ({}) is lost", flushed.raw()));
+        }
         let unreadable = (version.checkpoint()..=version.number())
             .filter_map(|number| read_receipt(files, number).err());
         findings

@@ -113,16 +113,21 @@ pub(super) fn infer(
 }
 
 fn newest_catalog(earlier: Option<&Outline>, descriptions: &Descriptions) -> Option<Catalog> {
-    let newest = descriptions.readable.values().max_by_key(|found| found.schema.version());
+    let newest = descriptions.readable.values().max_by_key(|found| age_of(&found.schema));
     let mut catalog = earlier.map(|outline| outline.catalog.clone()).or_else(|| {
         let collection_id = newest?.info.collection_id();
         Some(Catalog { collection_id, ..Catalog::new(newest?.schema.clone()) })
     })?;
-    if let Some(newest) = newest.filter(|found| found.schema.version() > catalog.schema.version()) {
+    if let Some(newest) = newest.filter(|found| age_of(&found.schema) > age_of(&catalog.schema)) {
         catalog.schema = newest.schema.clone();
     }
-    catalog.is_importing = false;
+    (catalog.is_importing, catalog.backup_of) = (false, None);
     Some(catalog)
+}
+
+/// Rises with each change of a schema, and each correction of the clock.
+fn age_of(schema: &Schema) -> (u32, Option<Timestamp>) {
+    (schema.version(), schema.timeline().corrections().last().map(|correction| correction.first))
 }
 
 #[derive(Default)]
@@ -229,7 +234,7 @@ fn complete(
         catalog.partitions.insert(&name, id);
     }
     for info in live {
-        catalog.horizon = catalog.horizon.latest(info.cleaned_at);
+        catalog.horizon.advance(&catalog.schema, info.cleaned_at, info.cleaned_at.timestamp);
         let keys = (info.summary().map(|rows| &rows.keys).into_iter())
             .chain(info.deltas.iter().map(|d| &d.keys));
         if let Some(Key::Int(key)) = keys.map(|keys| &keys.max).max()

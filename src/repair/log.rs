@@ -7,14 +7,18 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::query::View;
 use crate::segment::{ChunkLimits, Store};
 use crate::storage::Storage;
-use crate::storage::layout::{WAL, list_numbered, numbered};
+use crate::storage::layout::number_of;
 use crate::time::Timestamp;
 use crate::versions::{Catalog, Manifest, Version};
 use crate::wal::frame::LogBytes;
-use crate::wal::{Entry, Record};
+use crate::wal::{self, Entry, Record};
 
 /// Every log file, in order, whether or not it has been flushed.
-pub(super) struct Log(Vec<File>);
+pub(super) struct Log {
+    files: Vec<File>,
+    /// Those of the files, and of the markers of its start.
+    pub paths: Vec<String>,
+}
 
 #[derive(Default)]
 struct File {
@@ -55,11 +59,10 @@ impl File {
 
 impl Log {
     pub fn read(storage: &dyn Storage) -> Result<Self> {
-        let mut files = Vec::new();
-        for number in list_numbered(storage, WAL)? {
-            let path = numbered(WAL, number);
-            let mut file = File { number, name: storage.describe(&path), ..File::default() };
-            match storage.read(&path) {
+        let (mut files, paths) = (Vec::new(), wal::list(storage)?);
+        for (path, number) in paths.iter().filter_map(|path| Some((path, number_of(path)?))) {
+            let mut file = File { number, name: storage.describe(path), ..File::default() };
+            match storage.read(path) {
                 Ok(bytes) => file.parse(&LogBytes { file: number, start: 0, bytes }),
                 // A writer has just trimmed it.
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
@@ -67,11 +70,11 @@ impl Log {
             }
             files.push(file);
         }
-        Ok(Self(files))
+        Ok(Self { files, paths })
     }
 
     fn files_from(&self, first: u64) -> impl Iterator<Item = &File> {
-        self.0.iter().filter(move |file| file.number >= first)
+        self.files.iter().filter(move |file| file.number >= first)
     }
 
     pub fn writes_from(&self, first_file: u64) -> impl Iterator<Item = &Record> {
@@ -93,12 +96,16 @@ impl Log {
     /// The number after those of all files that start at or before a write.
     pub fn first_file_after(&self, write: Timestamp) -> u64 {
         let has_started = |file: &&File| file.records().take(1).any(|r| r.timestamp <= write);
-        self.0.iter().rfind(has_started).map_or(1, |file| file.number.saturating_add(1))
+        self.files.iter().rfind(has_started).map_or(1, |file| file.number.saturating_add(1))
     }
 
     /// A number that no file has had.
     pub fn unused_number(&self, catalog: &Catalog) -> u64 {
-        self.0.iter().map(|file| file.number).fold(catalog.first_log, u64::max).saturating_add(1)
+        self.files
+            .iter()
+            .map(|file| file.number)
+            .fold(catalog.first_log, u64::max)
+            .saturating_add(1)
     }
 
     /// Replays the log as a writer would. If it is damaged, returns the writes before the damage.

@@ -4,6 +4,7 @@ use super::findings::Findings;
 use super::survey::Survey;
 use crate::error::{Error, Result};
 use crate::storage::Location;
+use crate::time::Timestamp;
 
 /// What [`verify`] found. Each error names its [file](Error::file).
 #[derive(Clone, Debug)]
@@ -23,6 +24,8 @@ pub struct Verification {
     pub stored_bytes: u64,
     /// The whole writes in the write-ahead log, up to any damage.
     pub logged_writes: u64,
+    /// The highest timestamp in use. If it is ahead of the clock, that is slow, or once ran fast.
+    pub last_timestamp: Timestamp,
 }
 
 impl Verification {
@@ -39,8 +42,22 @@ impl Verification {
 /// format is newer, or if the storage cannot be listed.
 pub fn verify(location: impl Into<Location>) -> Result<Verification> {
     let mut findings = Findings::default();
-    Survey::take(location.into().into_storage()?, &mut findings)?;
+    let survey = Survey::take(location.into().into_storage()?, &mut findings)?;
+    let last_timestamp =
+        survey.map_or_else(Timestamp::default, |Survey { manifest, state, .. }| {
+            let logged =
+                state.log.writes_from(manifest.catalog.first_log).map(|write| write.timestamp);
+            logged.fold(manifest.catalog.last_timestamp(), Timestamp::max)
+        });
     let Findings { problems, warnings, segments, stored_rows, stored_bytes, logged_writes, .. } =
         findings;
-    Ok(Verification { problems, warnings, segments, stored_rows, stored_bytes, logged_writes })
+    Ok(Verification {
+        problems,
+        warnings,
+        segments,
+        stored_rows,
+        stored_bytes,
+        logged_writes,
+        last_timestamp,
+    })
 }

@@ -9,6 +9,7 @@ use super::limits::{MAX_FIELDS, MAX_SHARDS};
 use super::properties::{self, Properties, Settings};
 use super::{DataType, Edits, Field, Parts, Schema};
 use crate::error::{Error, Result};
+use crate::time::Timeline;
 
 /// Builds a [`Schema`]. Nothing is checked until [`build`](Self::build).
 ///
@@ -162,6 +163,7 @@ impl SchemaBuilder {
             version: 0,
             dropped: Vec::new(),
             former_expiry: Vec::new(),
+            timeline: Timeline::default(),
         };
         Ok(Schema(Arc::new(parts)))
     }

@@ -1,10 +1,10 @@
-//! Which changes a live schema allows, and the history of its expiry rule.
+//! Which changes a live schema allows, and the history of its expiry rule and its clock.
 
 use std::sync::Arc;
 
 use super::{DroppedField, Edits, Expiry, Field, Parts, Schema};
 use crate::error::{Error, Result};
-use crate::time::Moment;
+use crate::time::{Moment, Timeline};
 
 /// An expiry rule that has been replaced.
 ///
@@ -29,6 +29,21 @@ impl Schema {
 
     pub(crate) fn with_history(&self, version: u32, former_expiry: Vec<FormerExpiry>) -> Self {
         Self(Arc::new(Parts { version, former_expiry, ..Parts::clone(&self.0) }))
+    }
+
+    /// The corrections of the collection's clock. They travel with the schema because whatever
+    /// judges a row's age, here or on another machine, needs both.
+    pub(crate) fn timeline(&self) -> &Timeline {
+        &self.0.timeline
+    }
+
+    pub(crate) fn with_timeline(&self, timeline: Timeline) -> Self {
+        Self(Arc::new(Parts { timeline, ..Parts::clone(&self.0) }))
+    }
+
+    /// The same fields and properties, for a new collection.
+    pub(crate) fn without_history(&self) -> Self {
+        self.with_history(0, Vec::new()).with_dropped(Vec::new()).with_timeline(Timeline::default())
     }
 
     /// `next` as the successor of this schema from `now` on, if stored rows still fit it.
@@ -72,7 +87,8 @@ impl Schema {
         if next.expiry() != self.expiry() {
             former.push(FormerExpiry { expiry: self.expiry(), until: now });
         }
-        Ok(next.with_history(self.version().saturating_add(1), former))
+        let next = next.with_history(self.version().saturating_add(1), former);
+        Ok(next.with_timeline(self.timeline().clone()))
     }
 }
 

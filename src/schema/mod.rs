@@ -36,6 +36,7 @@ use properties::{Properties, Settings};
 pub use value::Value;
 
 use crate::error::{Error, Result};
+use crate::time::Timeline;
 
 /// The fields and properties of a collection. Cloning is cheap.
 ///
@@ -68,6 +69,7 @@ struct Parts {
     version: u32,
     dropped: Vec<DroppedField>,
     former_expiry: Vec<FormerExpiry>,
+    timeline: Timeline,
 }
 
 impl Schema {

@@ -7,7 +7,7 @@ use prost::{Message, Oneof};
 use super::{DataType, DroppedField, Expiry, Field, FormerExpiry, Schema, Value};
 use crate::envelope::required;
 use crate::error::{Error, ErrorKind, Result};
-use crate::time::{Moment, Timestamp};
+use crate::time::{Correction, Moment, Timeline, Timestamp};
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct SchemaMessage {
@@ -27,6 +27,8 @@ pub(crate) struct SchemaMessage {
     shards: u32,
     #[prost(message, repeated, tag = "101")]
     former_expiry: Vec<FormerExpiryMessage>,
+    #[prost(message, repeated, tag = "102")]
+    clock_corrections: Vec<MomentMessage>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -68,7 +70,7 @@ struct Pair {
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct FormerExpiryMessage {
+pub(crate) struct FormerExpiryMessage {
     #[prost(int64, tag = "1")]
     ttl_field: i64,
     #[prost(uint32, tag = "2")]
@@ -151,6 +153,9 @@ impl SchemaMessage {
             version: schema.version(),
             shards: schema.shards(),
             former_expiry: schema.former_expiry().iter().map(FormerExpiryMessage::new).collect(),
+            clock_corrections: (schema.timeline().corrections().iter())
+                .map(|at| MomentMessage { timestamp: at.first.raw(), micros: at.micros })
+                .collect(),
         }
     }
 
@@ -178,7 +183,13 @@ impl SchemaMessage {
             return Err(Error::corrupt("a field has the id of a dropped one"));
         }
         let former = self.former_expiry.into_iter().map(|rule| rule.into_rule(&schema));
-        Ok(schema.with_history(self.version, former.collect::<Result<_>>()?))
+        let corrections = (self.clock_corrections.iter())
+            .map(|at| Correction { first: Timestamp(at.timestamp), micros: at.micros });
+        let timeline = Timeline::new(corrections.collect())
+            .ok_or_else(|| Error::corrupt("the corrections of the clock are out of order"))?;
+        Ok(schema
+            .with_history(self.version, former.collect::<Result<_>>()?)
+            .with_timeline(timeline))
     }
 }
 
@@ -240,7 +251,7 @@ impl FieldMessage {
 }
 
 impl FormerExpiryMessage {
-    fn new(rule: &FormerExpiry) -> Self {
+    pub fn new(rule: &FormerExpiry) -> Self {
         let (ttl_field, ttl_seconds) = match rule.expiry {
             Expiry::Never => (0, 0),
             Expiry::Field(id) => (id, 0),
@@ -249,7 +260,7 @@ impl FormerExpiryMessage {
         Self { ttl_field, ttl_seconds, until: Some(MomentMessage::new(rule.until)) }
     }
 
-    fn into_rule(self, schema: &Schema) -> Result<FormerExpiry> {
+    pub fn into_rule(self, schema: &Schema) -> Result<FormerExpiry> {
         let is_time = |field: &Field| field.data_type == DataType::Timestamptz;
         let expiry = match (self.ttl_field, self.ttl_seconds) {
             (0, 0) => Expiry::Never,

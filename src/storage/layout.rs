@@ -14,6 +14,8 @@ pub(crate) const DESCRIPTIONS: &str = "meta_log";
 pub(crate) const SCRATCH: &str = "scratch";
 /// Holds a folder per repair, with the files that it took out. Nothing ever removes them.
 pub(crate) const SET_ASIDE: &str = "set_aside";
+/// Holds a note for each backup, with its location.
+pub(crate) const BACKUPS: &str = "backups";
 /// Starts the name of a file that is still being published.
 pub(crate) const TEMPORARY_PREFIX: &str = ".tmp";
 

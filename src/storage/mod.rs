@@ -20,7 +20,7 @@ pub use location::Location;
 pub use object::ObjectOptions;
 #[cfg(feature = "object-store")]
 pub use object_store;
-pub(crate) use syncer::{Syncer, sync_ancestors};
+pub(crate) use syncer::{Syncer, ancestors, sync_ancestors};
 
 use crate::error::{Error, Result};
 

@@ -92,6 +92,6 @@ pub(crate) fn sync_ancestors(storage: &dyn Storage, path: &str) -> Result<()> {
     ancestors(path).try_for_each(|folder| storage.sync_folder(folder))
 }
 
-fn ancestors(path: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn ancestors(path: &str) -> impl Iterator<Item = &str> {
     path.rmatch_indices('/').map(|(end, _)| &path[..end]).chain([""])
 }

@@ -2,17 +2,23 @@
 
 mod system;
 mod text;
+mod timeline;
 
 use std::fmt;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub(crate) use text::{DAY, format_micros, from_wall_clock, parse_micros};
+pub(crate) use timeline::{Correction, TOLERANCE_MICROS, Timeline};
 
 const COUNTER_BITS: u32 = 18;
 const COUNTER_MASK: u64 = (1 << COUNTER_BITS) - 1;
 
 /// A point in a collection's history: Unix milliseconds `<< 18`, plus a counter.
+///
+/// Timestamps never go back. So after a clock that ran fast is put right, they show a time in the
+/// future until the clock gets there.
 ///
 /// ```
 /// use ebbstore::Timestamp;
@@ -114,14 +120,16 @@ pub(crate) struct Moment {
 }
 
 impl Moment {
+    /// The moment that a timestamp shows.
     pub fn at(timestamp: Timestamp) -> Self {
         Self { timestamp, micros: timestamp.unix_micros() }
     }
 
-    /// The moment of a clock reading, on each scale no earlier than `floor`.
-    pub fn now(clock_micros: i64, floor: Self) -> Self {
-        Self { timestamp: Timestamp::from_unix_micros(clock_micros), micros: clock_micros }
-            .latest(floor)
+    /// By how much the timestamp is ahead of the clock reading, if by more than jitter.
+    pub fn lead(self) -> Option<Duration> {
+        let lead =
+            self.timestamp.unix_micros() - Timestamp::from_unix_micros(self.micros).unix_micros();
+        (lead >= TOLERANCE_MICROS).then(|| Duration::from_micros(lead.unsigned_abs()))
     }
 
     pub fn latest(self, other: Self) -> Self {
@@ -149,6 +157,12 @@ impl Moment {
 pub trait Clock: fmt::Debug + Send + Sync {
     /// Microseconds since 1970, UTC.
     fn now_micros(&self) -> i64;
+
+    /// The time since some fixed start, by a source that nobody can set, if there is one. With it,
+    /// [maintenance](crate::Collection::maintain) notices when the clock leaps ahead.
+    fn steady_time(&self) -> Option<Duration> {
+        None
+    }
 }
 
 /// The operating system's clock.
@@ -159,6 +173,11 @@ impl Clock for SystemClock {
     #[expect(clippy::disallowed_methods, reason = "the one place that reads the ambient time")]
     fn now_micros(&self) -> i64 {
         SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, micros_of)
+    }
+
+    fn steady_time(&self) -> Option<Duration> {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Some(START.elapsed())
     }
 }
 

@@ -5,7 +5,8 @@ use rpds::RedBlackTreeMapSync;
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::Schema;
 use crate::storage::layout::Address;
-use crate::time::{Moment, Timestamp};
+use crate::time::Timestamp;
+use crate::visibility::Horizon;
 
 /// The partition that every collection has, and that writes go to unless they name another.
 pub const DEFAULT_PARTITION: &str = "_default";
@@ -22,8 +23,7 @@ pub(crate) struct Catalog {
     pub collection_id: i64,
     pub schema: Schema,
     pub partitions: Partitions,
-    /// The highest horizon that a compaction has applied.
-    pub horizon: Moment,
+    pub horizon: Horizon,
     /// Every write up to this one is in the segments, and none after it.
     pub flushed: Timestamp,
     /// The first write-ahead log file that may hold a later write.
@@ -33,8 +33,18 @@ pub(crate) struct Catalog {
     pub next_partition_id: i64,
     /// Above every key flushed, if keys are generated.
     pub next_key: i64,
-    /// Set until the import that creates the collection has committed its rows.
+    /// Set until the import or backup that creates the collection has committed its rows.
     pub is_importing: bool,
+    /// Set in a backup, until its first commit of any other kind.
+    pub backup_of: Option<BackupSource>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct BackupSource {
+    /// Its path or URL.
+    pub name: String,
+    /// The number of the commit that was copied.
+    pub version: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -77,13 +87,14 @@ impl Catalog {
             collection_id: 1,
             schema,
             partitions,
-            horizon: Moment::default(),
+            horizon: Horizon::default(),
             flushed: Timestamp::default(),
             first_log: 1,
             next_id: 1,
             next_partition_id: DEFAULT_PARTITION_ID + 1,
             next_key: 1,
             is_importing: false,
+            backup_of: None,
         }
     }
 
@@ -110,10 +121,9 @@ impl Catalog {
         Address { collection: self.collection_id, partition, segment }
     }
 
-    /// The earliest that the present can be, whatever the clock says.
-    pub fn floor(&self) -> Moment {
+    /// The highest timestamp that it has given a meaning.
+    pub fn last_timestamp(&self) -> Timestamp {
         let rule_changed = self.schema.former_expiry().last().map(|rule| rule.until.timestamp);
-        let timestamp = self.flushed.max(rule_changed.unwrap_or_default());
-        self.horizon.latest(Moment { timestamp, micros: 0 })
+        self.flushed.max(rule_changed.unwrap_or_default()).max(self.horizon.timestamp)
     }
 }

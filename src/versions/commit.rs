@@ -1,14 +1,15 @@
 //! Committing the next version: as an edit, or as a checkpoint.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::files::{MAX_EDITS, superseded};
-use super::garbage::Garbage;
+use super::files::{MAX_EDITS, check_not_superseded, superseded};
+use super::garbage::{Garbage, remove_numbered};
 use super::proto::{encode_checkpoint, encode_edit};
 use super::version::Chain;
-use super::{Catalog, Edit, Version, Versions, pins, protocol};
+use super::{Catalog, Edit, Manifest, Version, Versions, pins, protocol};
 use crate::envelope::{self, FORMAT_VERSION};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
@@ -16,6 +17,7 @@ use crate::schema::Schema;
 use crate::segment::{DeltaInfo, SegmentInfo, StoredRows};
 use crate::storage::layout::{MANIFESTS, RECEIPTS, numbered};
 use crate::storage::{Bytes, Lock, Storage};
+use crate::wal;
 
 /// What only the holder of the commit lock may change.
 pub(super) struct Head {
@@ -34,7 +36,17 @@ pub(crate) struct Commit<'a> {
     /// The newest committed version. Its files stay while the commit is under way.
     pub base: Arc<Version>,
     edit: Edit,
-    must_checkpoint: bool,
+    form: Form,
+}
+
+/// Whether a commit is written as an edit or as a checkpoint.
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    /// An edit, until the edits outweigh their checkpoint.
+    Balanced,
+    Checkpoint,
+    /// An edit, if the format allows one more.
+    Smallest,
 }
 
 impl Versions {
@@ -42,8 +54,8 @@ impl Versions {
         let head = self.head.lock();
         self.check_usable()?;
         let base = head.version.clone();
-        let must_checkpoint = head.lacks_receipt || base.needs_upgrade();
-        Ok(Commit { versions: self, head, edit: Edit::after(&base.catalog), base, must_checkpoint })
+        let form = if head.lacks_receipt { Form::Checkpoint } else { Form::Balanced };
+        Ok(Commit { versions: self, head, edit: Edit::after(&base.catalog), base, form })
     }
 
     /// Brings the collection to this format version, unless it has that. Any commit does so; a write
@@ -59,7 +71,7 @@ impl Versions {
         if !commit.base.chain.has_removals {
             return Ok(());
         }
-        Commit { must_checkpoint: true, ..commit }.finish()
+        Commit { form: Form::Checkpoint, ..commit }.finish()
     }
 }
 
@@ -105,16 +117,49 @@ impl Commit<'_> {
         self.edit.removed.push(segment);
     }
 
+    /// Commits another collection's catalog and segments in the place of all that there is.
+    pub fn replace_all(mut self, Manifest { catalog, segments }: Manifest) -> Result<()> {
+        let kept: HashSet<_> = segments.iter().map(|info| info.id()).collect();
+        let old = self.base.segments().into_iter().map(|info| info.id());
+        self.edit.removed = old.filter(|id| !kept.contains(id)).collect();
+        let Catalog { version, epoch, .. } = self.edit.catalog;
+        (self.edit.catalog, self.edit.put) =
+            (Catalog { version, epoch: epoch + 1, ..catalog }, segments);
+        Self { form: Form::Checkpoint, ..self }.finish()
+    }
+
     pub fn finish(self) -> Result<()> {
-        let Self { versions, mut head, base, edit, must_checkpoint } = self;
-        let (next, file) = next_version(&base, &edit, must_checkpoint)?;
-        let next = Arc::new(next);
-        let has_receipt =
-            versions.fatal(publish(versions.storage(), next.number(), file.into()))?;
-        if !next.shares_pin_with(&base) {
-            head.pin = versions.fatal(pin_own(&next))?;
+        let Self { versions, mut head, base, edit, form } = self;
+        let storage = versions.storage();
+        if base.needs_upgrade() || edit.catalog.first_log != base.catalog.first_log {
+            versions.fatal_if_io(wal::mark_start(storage, edit.catalog.first_log))?;
         }
-        head.lacks_receipt = !has_receipt;
+        let (mut next, mut file) = next_version(&base, &edit, form)?;
+        let mut created = create_manifest(storage, next.number(), &file);
+        let is_refused = |created: &Result<()>| {
+            created.as_ref().is_err_and(Error::is_disk_full)
+                && check_not_superseded(storage, base.number()).is_ok()
+        };
+        let makes_room = !edit.removed.is_empty() && edit.put.is_empty();
+        let spends_receipts = makes_room && is_refused(&created);
+        if spends_receipts {
+            // They are only copies, and so are the reserve for a commit that frees far more.
+            head.lacks_receipt = true;
+            remove_numbered(storage, RECEIPTS, |_| true)?;
+            (next, file) = next_version(&base, &edit, Form::Smallest)?;
+            created = create_manifest(storage, next.number(), &file);
+        }
+        if is_refused(&created) {
+            return created;
+        }
+        let has_receipt = versions.fatal(
+            created.and_then(|()| complete(storage, next.number(), &file)).map_err(Error::in_doubt),
+        )?;
+        let next = Arc::new(next);
+        if !next.shares_pin_with(&base) {
+            head.pin = versions.fatal(pin_own(&next).map_err(Error::in_doubt))?;
+        }
+        head.lacks_receipt = !has_receipt || spends_receipts;
         head.version = next.clone();
         head.garbage.note_commit(&base, &edit, &next);
         if let Some(listener) = &versions.listener {
@@ -132,13 +177,14 @@ impl Commit<'_> {
 ///
 /// A checkpoint comes once the edits would outweigh the last one. So checkpoints add a bounded share
 /// to the bytes of each edit, and opening reads at most twice a checkpoint.
-fn next_version(base: &Version, edit: &Edit, must_checkpoint: bool) -> Result<(Version, Vec<u8>)> {
+fn next_version(base: &Version, edit: &Edit, form: Form) -> Result<(Version, Bytes)> {
     let file = encode_edit(edit, base.checkpoint());
     let mut next = base.apply(edit, file.len() as u64)?;
     let Chain { checkpoint, checkpoint_bytes, edit_bytes, .. } = next.chain;
-    if !must_checkpoint && edit_bytes <= checkpoint_bytes && next.number() - checkpoint <= MAX_EDITS
-    {
-        return Ok((next, file));
+    let prefers_edit =
+        form == Form::Smallest || (form == Form::Balanced && edit_bytes <= checkpoint_bytes);
+    if prefers_edit && !base.needs_upgrade() && next.number() - checkpoint <= MAX_EDITS {
+        return Ok((next, file.into()));
     }
     let mut manifest = next.manifest();
     if base.needs_upgrade() {
@@ -149,7 +195,7 @@ fn next_version(base: &Version, edit: &Edit, must_checkpoint: bool) -> Result<(V
     }
     let file = encode_checkpoint(&manifest);
     next.chain = Chain::starting_at(next.number(), FORMAT_VERSION, file.len() as u64);
-    Ok((next, file))
+    Ok((next, file.into()))
 }
 
 /// Leaves a segment's list of binlogs to its description. Format version 1 never read that file, so
@@ -169,13 +215,16 @@ fn summarized(storage: &dyn Storage, info: &Arc<SegmentInfo>) -> Result<Arc<Segm
     }
 }
 
-/// Commits by creating the manifest with a number. If this fails, the commit may or may not have
-/// happened. Returns whether it has its receipt.
-pub(super) fn publish(storage: &dyn Storage, number: u64, file: Bytes) -> Result<bool> {
+/// The first step of a commit. If it fails, the commit may or may not have happened.
+pub(super) fn create_manifest(storage: &dyn Storage, number: u64, file: &Bytes) -> Result<()> {
     match storage.publish(&numbered(MANIFESTS, number), file.clone()) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(superseded(storage)),
-        result => result?,
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(superseded(storage)),
+        result => result,
     }
+}
+
+/// The rest of a commit. Returns whether it has its receipt.
+pub(super) fn complete(storage: &dyn Storage, number: u64, file: &Bytes) -> Result<bool> {
     protocol::of(storage).complete_commit(storage, number)?;
     if number == 1 {
         // The folder is new too. A receipt that outlasted it would tell of a lost manifest.

@@ -33,7 +33,7 @@ impl Edit {
     /// The edit that changes only the number of a version.
     pub fn after(catalog: &Catalog) -> Self {
         Self {
-            catalog: Catalog { version: catalog.version + 1, ..catalog.clone() },
+            catalog: Catalog { version: catalog.version + 1, backup_of: None, ..catalog.clone() },
             changes_schema: false,
             added_partitions: Vec::new(),
             dropped_partitions: Vec::new(),

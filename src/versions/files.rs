@@ -9,9 +9,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
 use crate::segment::Store;
 use crate::storage::Storage;
-use crate::storage::layout::{
-    DATA_FOLDERS, MANIFESTS, RECEIPTS, WAL, list_numbered_from, numbered,
-};
+use crate::storage::layout::{DATA_FOLDERS, MANIFESTS, RECEIPTS, list_numbered_from, numbered};
+use crate::wal;
 
 /// Each retry means that a checkpoint, and the removal of older files, came in between.
 const ATTEMPTS: usize = 100;
@@ -20,8 +19,12 @@ impl Version {
     /// The newest version, unless it belongs to an import that has not finished. Nothing keeps its
     /// files until it is [pinned](super::pins).
     pub fn load(storage: &Arc<dyn Storage>, cache_bytes: u64) -> Result<Self> {
-        let version = load_newest(storage, cache_bytes, None)?;
+        let version = Self::load_even_unfinished(storage, cache_bytes)?;
         version.check_finished().map(|()| version)
+    }
+
+    pub fn load_even_unfinished(storage: &Arc<dyn Storage>, cache_bytes: u64) -> Result<Self> {
+        load_newest(storage, cache_bytes, None)
     }
 
     /// The newest version, read from the edits since this one. `None` if there are none.
@@ -63,8 +66,10 @@ impl Version {
 
     fn check_finished(&self) -> Result<()> {
         if self.catalog.is_importing {
-            let message =
-                "an import into this folder has not finished; if it was stopped, run it again";
+            let work = if self.catalog.backup_of.is_some() { "a backup" } else { "an import" };
+            let message = format!(
+                "{work} into this folder has not finished; if it was stopped, run it again"
+            );
             return Err(
                 Error::new(ErrorKind::NotFound, message).in_file(self.store.storage.describe(""))
             );
@@ -189,10 +194,11 @@ fn no_manifest(storage: &dyn Storage) -> Result<Error> {
 
 /// Whether there is anything of a collection, or of Milvus's, besides manifests.
 pub(crate) fn has_collection_files(storage: &dyn Storage) -> Result<bool> {
-    for folder in [RECEIPTS, WAL].iter().chain(&DATA_FOLDERS) {
+    for folder in [RECEIPTS].iter().chain(&DATA_FOLDERS) {
         if !storage.list(folder)?.is_empty() {
             return Ok(true);
         }
     }
-    Ok(false)
+    // The log's empty first file is made before the first manifest.
+    Ok(wal::size(storage)? > 0)
 }

@@ -15,7 +15,8 @@ use crate::error::{ErrorKind, Result};
 use crate::parallel;
 use crate::segment::SegmentInfo;
 use crate::storage::Storage;
-use crate::storage::layout::{MANIFESTS, RECEIPTS, TEMPORARY_PREFIX, WAL, list_numbered, numbered};
+use crate::storage::layout::{MANIFESTS, RECEIPTS, TEMPORARY_PREFIX, list_numbered, numbered};
+use crate::wal;
 
 /// Files that garbage collection removed.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -84,7 +85,7 @@ impl Garbage {
     pub fn trim(&mut self, newest: &Version) -> Result<()> {
         let storage = &*newest.store.storage;
         if self.has_old_logs {
-            remove_numbered(storage, WAL, |number| number < newest.catalog.first_log)?;
+            wal::trim(storage, newest.catalog.first_log)?;
             self.has_old_logs = false;
         }
         if self.has_old_manifests {
@@ -136,6 +137,17 @@ impl Versions {
             freed.add(self.sweep().inspect_err(|_| may_have_orphans.store(true, SeqCst))?);
         }
         Ok(freed)
+    }
+
+    /// Whether the last collection had to leave a removed segment, or a manifest that tells of one.
+    pub fn holds_removed_segments(&self) -> Result<bool> {
+        let mut head = self.head.lock();
+        let (newest, garbage) = (head.version.clone(), &mut head.garbage);
+        garbage.forget_released_pins(&newest)?;
+        let has_old_pin =
+            garbage.maybe_pinned.first().is_some_and(|&pin| pin < newest.checkpoint());
+        let awaits_collection = garbage.has_old_manifests || garbage.awaits_inherited_pins;
+        Ok(has_old_pin || awaits_collection || !garbage.obsolete.is_empty())
     }
 
     /// Keeps garbage collection waiting, for work that commits files which no job holds.
@@ -247,7 +259,7 @@ fn check_is_newest(version: &Version) -> Result<()> {
     Err(stale_manifest(storage, version.number()))
 }
 
-fn remove_numbered(
+pub(super) fn remove_numbered(
     storage: &dyn Storage,
     folder: &str,
     is_old: impl Fn(u64) -> bool,

@@ -22,7 +22,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 pub use catalog::DEFAULT_PARTITION;
-pub(crate) use catalog::{Catalog, DEFAULT_PARTITION_ID};
+pub(crate) use catalog::{BackupSource, Catalog, DEFAULT_PARTITION_ID};
 pub(crate) use commit::Commit;
 use commit::Head;
 pub(crate) use edit::{Edit, Manifest};
@@ -118,9 +118,12 @@ impl Versions {
     }
 
     /// As `fatal`, for work that has changed nothing yet: only a failure of the storage counts.
+    /// A full disk is none: the writer must stay able to make room.
     pub fn fatal_if_io<T>(&self, result: Result<T>) -> Result<T> {
         match &result {
-            Err(error) if error.kind() == ErrorKind::Io => self.fatal(result),
+            Err(error) if error.kind() == ErrorKind::Io && !error.is_disk_full() => {
+                self.fatal(result)
+            }
             _ => result,
         }
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::commit::{Head, pin_own, publish};
+use super::commit::{Head, complete, create_manifest, pin_own};
 use super::files::{check_not_superseded, read_file};
 use super::garbage::Garbage;
 use super::proto::encode_checkpoint;
@@ -17,7 +17,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::storage::layout::{
     DATA_FOLDERS, DESCRIPTIONS, LOCK, MANIFESTS, RECEIPTS, WAL, list_numbered, numbered,
 };
-use crate::storage::{Lock, Storage};
+use crate::storage::{Bytes, Lock, Storage};
+use crate::wal;
 
 /// Keeps other writers out. An object store has no such lock; a commit fences them there.
 pub(crate) fn lock_for_writing(storage: &dyn Storage) -> Result<Option<Lock>> {
@@ -43,7 +44,10 @@ impl Versions {
         lock: Option<Lock>,
     ) -> Result<Self> {
         let number = manifest.catalog.version;
-        publish(&**storage, number, encode_checkpoint(manifest).into())?;
+        let file: Bytes = encode_checkpoint(manifest).into();
+        wal::mark_start(&**storage, manifest.catalog.first_log)?;
+        create_manifest(&**storage, number, &file)?;
+        complete(&**storage, number, &file)?;
         Self::holding(
             Version::after_file(storage, cache_bytes, None, read_file(&**storage, number)?)?,
             lock,
@@ -68,7 +72,8 @@ impl Versions {
             commit.finish()?;
         }
         let covered = Listing::take(&**storage, &[DESCRIPTIONS])
-            .and_then(|files| files.check_covered_by(&**storage, &versions.current().catalog));
+            .and_then(|files| files.check_covered_by(&**storage, &versions.current().catalog))
+            .and_then(|()| versions.current().check_log_is_there(&wal::list(&**storage)?));
         versions.unless_superseded(covered).map(|()| versions)
     }
 

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::catalog::Partitions;
-use super::{Catalog, DEFAULT_PARTITION, Edit, Manifest};
+use super::{BackupSource, Catalog, DEFAULT_PARTITION, Edit, Manifest};
 use crate::envelope::{self, Kind, required};
 use crate::error::{Error, Result};
-use crate::schema::proto::{MomentMessage, SchemaMessage};
+use crate::schema::proto::{FormerExpiryMessage, MomentMessage, SchemaMessage};
 use crate::segment::proto::{Log, SegmentMessage};
 use crate::segment::{DeltaInfo, SegmentInfo, check_fit};
 use crate::storage::layout::MAX_ID;
-use crate::time::Timestamp;
+use crate::time::{Moment, Timestamp};
+use crate::visibility::Horizon;
 
 /// Counters are refused from here on, so that adding to one never overflows.
 const MAX_COUNTER: u64 = 1 << 62;
@@ -82,6 +83,18 @@ struct CatalogMessage {
     next_key: i64,
     #[prost(bool, tag = "12")]
     is_importing: bool,
+    #[prost(message, repeated, tag = "13")]
+    applied_expiry: Vec<FormerExpiryMessage>,
+    #[prost(message, optional, tag = "14")]
+    backup_of: Option<BackupSourceMessage>,
+}
+
+#[derive(Message)]
+struct BackupSourceMessage {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(uint64, tag = "2")]
+    version: u64,
 }
 
 pub(crate) fn encode_checkpoint(Manifest { catalog, segments }: &Manifest) -> Vec<u8> {
@@ -265,13 +278,21 @@ impl CatalogMessage {
             collection_id: catalog.collection_id,
             schema: with_schema.then(|| SchemaMessage::new(&catalog.schema)),
             partitions: partitions.map(|(name, id)| (name.to_owned(), id)).collect(),
-            horizon: Some(MomentMessage::new(catalog.horizon)),
+            horizon: Some(MomentMessage::new(Moment {
+                timestamp: catalog.horizon.timestamp,
+                micros: 0,
+            })),
+            applied_expiry: catalog.horizon.applied.iter().map(FormerExpiryMessage::new).collect(),
             flushed: catalog.flushed.raw(),
             first_log: catalog.first_log,
             next_id: catalog.next_id,
             next_partition_id: catalog.next_partition_id,
             next_key: catalog.next_key,
             is_importing: catalog.is_importing,
+            backup_of: catalog
+                .backup_of
+                .clone()
+                .map(|BackupSource { name, version }| BackupSourceMessage { name, version }),
         }
     }
 
@@ -288,19 +309,29 @@ impl CatalogMessage {
         let mut partitions: Partitions = partitions.unwrap_or_default();
         self.partitions.iter().for_each(|(name, &id)| partitions.insert(name, id));
         required(partitions.id(DEFAULT_PARTITION), "default partition")?;
+        let schema = required(schema, "schema")?;
+        let applied = self.applied_expiry.into_iter().map(|rule| rule.into_rule(&schema));
+        let mut horizon =
+            Horizon { applied: applied.collect::<Result<_>>()?, ..Horizon::default() };
+        // Format version 1 has the applied expiry in here, without the writes that it binds.
+        let stored = self.horizon.unwrap_or_default().into_moment();
+        horizon.advance(&schema, stored, stored.timestamp);
         Ok(Catalog {
             version: self.version,
             epoch: self.epoch,
             collection_id: self.collection_id,
-            schema: required(schema, "schema")?,
+            schema,
             partitions,
-            horizon: self.horizon.unwrap_or_default().into_moment(),
+            horizon,
             flushed: Timestamp(self.flushed),
             first_log: self.first_log,
             next_id: self.next_id,
             next_partition_id: self.next_partition_id,
             next_key: self.next_key,
             is_importing: self.is_importing,
+            backup_of: self
+                .backup_of
+                .map(|BackupSourceMessage { name, version }| BackupSource { name, version }),
         })
     }
 }

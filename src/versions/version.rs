@@ -8,6 +8,7 @@ use super::{Catalog, Edit, Manifest};
 use crate::envelope::{FORMAT_VERSION, required};
 use crate::error::{Error, Result};
 use crate::segment::{Level, Segment, SegmentInfo, Store, check_fit};
+use crate::wal;
 
 /// A version shares all that an edit leaves alone with the one before, so applying an edit costs
 /// what that changes.
@@ -129,6 +130,14 @@ impl Version {
     /// Whether its files are of an earlier format version, which the next commit upgrades.
     pub fn needs_upgrade(&self) -> bool {
         self.chain.format < FORMAT_VERSION
+    }
+
+    /// Fails if the paths of the log's files lack its start, which format version 1 does not mark.
+    pub fn check_log_is_there(&self, log: &[String]) -> Result<()> {
+        match self.needs_upgrade() {
+            true => Ok(()),
+            false => wal::check_start(&*self.store.storage, log, self.catalog.first_log),
+        }
     }
 
     /// Whether one pin serves both versions.

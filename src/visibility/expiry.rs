@@ -1,7 +1,6 @@
 //! Which rows have expired.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::TimestampMicrosecondType;
@@ -9,7 +8,7 @@ use arrow::datatypes::TimestampMicrosecondType;
 use super::{Mask, RowStats, Rows};
 use crate::error::Result;
 use crate::schema::{Expiry, Field, FormerExpiry, Schema, Value};
-use crate::time::{Moment, Timestamp, micros_of};
+use crate::time::{Moment, Timeline, Timestamp, micros_of};
 
 /// Whether a TTL value has passed. Values of zero and below never do.
 #[inline]
@@ -17,9 +16,17 @@ fn has_passed(expiry: i64, now: i64) -> bool {
     (0 < expiry) & (expiry <= now)
 }
 
-/// When a row written at a timestamp expires under a collection TTL.
-fn expiry_by_age(written: Timestamp, ttl: Duration) -> i64 {
-    written.unix_micros().saturating_add(micros_of(ttl))
+/// Every rule that holds at a moment, oldest first. The rule in force judges at that moment, and
+/// each one before it at its own end, so a row once expired stays expired at every later moment.
+pub(super) fn rules_at(schema: &Schema, at: Moment) -> impl Iterator<Item = FormerExpiry> {
+    let former = schema.former_expiry();
+    let ended = former.iter().take_while(|rule| rule.until.timestamp <= at.timestamp).count();
+    let endless = Moment { timestamp: Timestamp(u64::MAX), micros: i64::MAX };
+    let present = FormerExpiry { expiry: schema.expiry(), until: endless };
+    let mut in_force = former.get(ended).copied().unwrap_or(present);
+    in_force.until.micros = in_force.until.micros.min(at.micros);
+    let settled = former[ended..].iter().filter(|rule| schema.has_lost_field_of(rule));
+    former[..ended].iter().chain(settled).copied().chain([in_force])
 }
 
 /// One expiry rule, applied at one time to the rows written before it was replaced.
@@ -27,54 +34,34 @@ fn expiry_by_age(written: Timestamp, ttl: Duration) -> i64 {
 pub(crate) struct ExpiryCheck<'a> {
     basis: Basis<'a>,
     now: i64,
-    written_before: Option<Timestamp>,
+    written_before: Timestamp,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum Basis<'a> {
     Field(&'a Field),
-    Age(Duration),
+    /// The TTL in microseconds.
+    Age(i64, &'a Timeline),
 }
 
 impl<'a> ExpiryCheck<'a> {
-    /// Every check that holds at a moment. The rule in force judges at that moment, and each one
-    /// before it at its own end, so a row once expired stays expired at every later moment.
-    pub fn all_at(schema: &'a Schema, at: Moment) -> impl Iterator<Item = Self> {
-        let former = schema.former_expiry();
-        let ended = former.iter().take_while(|rule| rule.until.timestamp <= at.timestamp).count();
-        let in_force = match former.get(ended) {
-            Some(rule) => {
-                Self::former(schema, rule).map(|c| Self { now: c.now.min(at.micros), ..c })
-            }
-            None => Self::new(schema, schema.expiry(), at.micros, None),
-        };
-        let settled = former[ended..].iter().filter(|rule| schema.has_lost_field_of(rule));
-        let ended = former[..ended].iter().chain(settled);
-        ended.filter_map(|rule| Self::former(schema, rule)).chain(in_force)
-    }
-
-    /// The check of a former rule at its end.
+    /// The check of a rule at its end.
     pub fn former(schema: &'a Schema, rule: &FormerExpiry) -> Option<Self> {
-        Self::new(schema, rule.expiry, rule.until.micros, Some(rule.until.timestamp))
-    }
-
-    fn new(schema: &'a Schema, rule: Expiry, now: i64, before: Option<Timestamp>) -> Option<Self> {
-        let basis = match rule {
+        let basis = match rule.expiry {
             Expiry::Never => return None,
             Expiry::Field(id) => Basis::Field(schema.field_by_id(id)?),
-            Expiry::Age(ttl) => Basis::Age(ttl),
+            Expiry::Age(ttl) => Basis::Age(micros_of(ttl), schema.timeline()),
         };
-        Some(Self { basis, now, written_before: before })
+        Some(Self { basis, now: rule.until.micros, written_before: rule.until.timestamp })
     }
 
     /// A time before which the check expires none of the rows, or `None` if it expires none.
     pub fn earliest(&self, rows: &impl RowStats) -> Option<i64> {
-        let first_written = rows.times().first;
-        if self.written_before.is_some_and(|end| end <= first_written) {
+        if self.written_before <= rows.times().first {
             return None;
         }
         let earliest = match self.basis {
-            Basis::Age(ttl) => expiry_by_age(first_written, ttl),
+            Basis::Age(ttl, timeline) => timeline.micros_within(rows.times()).0.saturating_add(ttl),
             Basis::Field(field) => match rows.bounds(field) {
                 Some(bounds) if bounds.nulls == rows.rows() => return None,
                 bounds => match bounds.and_then(|bounds| bounds.range) {
@@ -89,10 +76,11 @@ impl<'a> ExpiryCheck<'a> {
 
     /// Whether the statistics alone show that every row has expired.
     pub fn expires_all(&self, rows: &impl RowStats) -> bool {
-        let last_written = rows.times().last;
-        self.written_before.is_none_or(|end| last_written < end)
+        rows.times().last < self.written_before
             && match self.basis {
-                Basis::Age(ttl) => has_passed(expiry_by_age(last_written, ttl), self.now),
+                Basis::Age(ttl, timeline) => {
+                    has_passed(timeline.micros_within(rows.times()).1.saturating_add(ttl), self.now)
+                }
                 Basis::Field(field) => rows.bounds(field).is_some_and(|bounds| {
                     matches!(bounds.range, Some((Value::Timestamptz(low), Value::Timestamptz(high)))
                         if bounds.nulls == 0 && 0 < low && has_passed(high, self.now))
@@ -110,8 +98,15 @@ impl<'a> ExpiryCheck<'a> {
         }
         let now = self.now;
         let unexpired = match self.basis {
-            Basis::Age(ttl) => {
-                by_timestamp(rows, &span, |written| !has_passed(expiry_by_age(written, ttl), now))?
+            Basis::Age(ttl, timeline) => {
+                let is_alive = |written: i64| !has_passed(written.saturating_add(ttl), now);
+                // The usual case has no branch in it, and so vectorizes.
+                match timeline.corrections() {
+                    [] => by_timestamp(rows, &span, |written| is_alive(written.unix_micros()))?,
+                    _ => {
+                        by_timestamp(rows, &span, |written| is_alive(timeline.micros_at(written)))?
+                    }
+                }
             }
             Basis::Field(field) => {
                 let column = rows.column(field)?;
@@ -125,7 +120,7 @@ impl<'a> ExpiryCheck<'a> {
             }
         };
         Ok(match self.written_before {
-            Some(end) if end <= rows.times().last => {
+            end if end <= rows.times().last => {
                 unexpired.or(by_timestamp(rows, &span, |written| end <= written)?)
             }
             _ => unexpired,

@@ -6,6 +6,7 @@
 
 mod deleted;
 mod expiry;
+mod horizon;
 mod mask;
 #[cfg(test)]
 mod tests;
@@ -17,10 +18,11 @@ use arrow::buffer::ScalarBuffer;
 
 pub(crate) use deleted::{Deleted, RowDelete, first_delete_after};
 pub(crate) use expiry::{ExpiryCheck, by_timestamp};
+pub(crate) use horizon::Horizon;
 pub(crate) use mask::Mask;
 
 use crate::error::Result;
-use crate::schema::{Bounds, Field, Schema};
+use crate::schema::{Bounds, Field, FormerExpiry, Schema};
 use crate::time::{Moment, TimeRange, Timestamp};
 
 /// What metadata says about some rows.
@@ -45,11 +47,22 @@ pub(crate) struct Visibility<'a> {
     /// Writes after this are ignored, even if they are before the moment: they came after the
     /// snapshot, yet may have reached caches that it shares with newer ones.
     writes_through: Timestamp,
+    /// See [`Horizon`].
+    binding: &'a [FormerExpiry],
 }
 
 impl<'a> Visibility<'a> {
     pub fn new(schema: &'a Schema, at: Moment, last_write: Timestamp) -> Self {
-        Self { schema, at, writes_through: at.timestamp.min(last_write) }
+        Self { schema, at, writes_through: at.timestamp.min(last_write), binding: &[] }
+    }
+
+    pub fn bound_by(self, horizon: &'a Horizon) -> Self {
+        Self { binding: horizon.binding_at(self.schema, self.at), ..self }
+    }
+
+    fn expiry_checks(&self) -> impl Iterator<Item = ExpiryCheck<'a>> {
+        let rules = expiry::rules_at(self.schema, self.at).chain(self.binding.iter().copied());
+        rules.filter_map(|rule| ExpiryCheck::former(self.schema, &rule))
     }
 
     /// The rows of a span that a read sees. Deletes are resolved only if some row needs it.
@@ -85,18 +98,18 @@ impl<'a> Visibility<'a> {
     }
 
     pub fn unexpired(&self, rows: &impl Rows, span: Range<usize>) -> Result<Mask> {
-        ExpiryCheck::all_at(self.schema, self.at)
+        self.expiry_checks()
             .try_fold(Mask::All, |mask, check| mask.and_then(|| check.spared(rows, span.clone())))
     }
 
     /// Whether the statistics alone show that only a delete could hide a row.
     pub fn all_written_and_unexpired(&self, rows: &impl RowStats) -> bool {
         rows.times().last <= self.writes_through
-            && ExpiryCheck::all_at(self.schema, self.at).all(|check| check.earliest(rows).is_none())
+            && self.expiry_checks().all(|check| check.earliest(rows).is_none())
     }
 
     /// Whether the statistics alone show that every row has expired.
     pub fn all_expired(&self, rows: &impl RowStats) -> bool {
-        ExpiryCheck::all_at(self.schema, self.at).any(|check| check.expires_all(rows))
+        self.expiry_checks().any(|check| check.expires_all(rows))
     }
 }

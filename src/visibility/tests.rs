@@ -209,7 +209,8 @@ fn no_column_is_fetched_where_the_summary_settles_it() {
 fn the_earliest_expiry_is_a_positive_lower_bound() {
     let schema = schema(Rule::ByField, &[]);
     let earliest = |values| {
-        let check = ExpiryCheck::all_at(&schema, clock(99)).next().unwrap();
+        let check =
+            Visibility::new(&schema, clock(99), Timestamp(0)).expiry_checks().next().unwrap();
         check.earliest(&Table::of_ttl(values))
     };
     assert_eq!(earliest(&[Some(70), Some(30), None]), Some(30));

@@ -5,6 +5,7 @@ mod entry;
 pub(crate) mod frame;
 mod objects;
 mod replay;
+mod start;
 
 pub(crate) use appended::AppendedLog;
 pub(crate) use entry::Entry;
@@ -12,6 +13,7 @@ pub(crate) use entry::Entry;
 pub(crate) use entry::{read_stream, write_stream};
 pub(crate) use objects::ObjectLog;
 pub(crate) use replay::{LogPosition, replay};
+pub(crate) use start::{check_start, list, mark_start, size, trim};
 
 use crate::error::{Error, Result};
 use crate::time::Timestamp;

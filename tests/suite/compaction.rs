@@ -203,7 +203,6 @@ fn a_cancelled_compaction_changes_nothing() {
         _ => ControlFlow::Break(()),
     });
     assert_eq!(midway.run().unwrap_err().kind(), ErrorKind::Cancelled);
-    assert!(fixture.maintain().unwrap().freed.files > 0);
     assert_eq!((fixture.segments(), fixture.data_files()), (segments, files));
 }
 

@@ -114,7 +114,7 @@ fn a_clock_that_steps_back_revives_nothing_that_compaction_could_have_dropped() 
     let before = fixture.insert(&batch([(5, "", Some(START + HOUR))])).unwrap();
     fixture.clock.set(START);
     let fixture = fixture.reopen();
-    assert_eq!(fixture.live_ids(), [0]);
+    assert_eq!(fixture.live_ids(), [0, 5], "row 5 came after the compaction");
     assert!(fixture.insert(&rows([6], "")).unwrap() > before);
 }
 

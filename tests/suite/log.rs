@@ -76,7 +76,7 @@ fn a_host_replays_from_the_flushed_timestamp_and_twice_is_harmless() {
     fixture.flush().unwrap();
     assert_eq!([apply(&fixture, 3), apply(&fixture, 3)], [false, true]);
     let expected = fixture.live();
-    assert_eq!(fixture.files("wal"), []);
+    assert_eq!(fixture.log_bytes(), 0);
 
     let fixture = fixture.reopen();
     assert_eq!((fixture.flushed_timestamp(), fixture.live_ids()), (at(2), vec![2]));

@@ -115,7 +115,7 @@ fn a_collection_that_has_all_expired_ends_with_no_data_files() {
         fixture.delete(&keys([1, 500])).unwrap();
         fixture.advance(HOUR);
         fixture.maintain().unwrap();
-        assert_eq!((fixture.data_files(), fixture.files("wal")), (vec![], vec![]));
+        assert_eq!((fixture.data_files(), fixture.log_bytes()), (vec![], 0));
     }
 }
 

@@ -170,6 +170,10 @@ impl Fixture {
         files
     }
 
+    pub fn log_bytes(&self) -> u64 {
+        self.files("wal").iter().map(|(_, size)| size).sum()
+    }
+
     /// Every file that garbage collection looks at.
     pub fn data_files(&self) -> Vec<(String, u64)> {
         let folders = ["delta_log", "insert_log", "meta_log", "scratch", "stats_log"];

@@ -105,7 +105,7 @@ fn growing_rows_are_readable_at_each_of_their_writes_and_make_no_files() {
     }
     assert_eq!(snapshot.segments()[0].state(), State::Growing);
     fixture.flush().unwrap();
-    assert_eq!((fixture.segments().len(), fixture.files("wal").len()), (1, 0));
+    assert_eq!((fixture.segments().len(), fixture.log_bytes()), (1, 0));
 }
 
 #[test]

@@ -17,6 +17,8 @@ pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 pub enum Failure {
     /// The work failed: exit 1.
     Failed(String),
+    /// The work failed, but may have taken effect: exit 1.
+    InDoubt(String),
     /// The arguments parse, but make no sense: exit 2.
     Usage(String),
     /// The arguments do not parse: exit 2.
@@ -48,7 +50,7 @@ impl Failure {
 
     /// Adds a line below the message.
     pub fn with_note(mut self, line: impl Display) -> Self {
-        if let Self::Failed(message) | Self::Usage(message) = &mut self {
+        if let Self::Failed(message) | Self::InDoubt(message) | Self::Usage(message) = &mut self {
             *message = format!("{message}\n{line}");
         }
         self
@@ -56,7 +58,7 @@ impl Failure {
 
     pub fn report(self) -> ExitCode {
         let (message, code) = match self {
-            Self::Failed(message) => (format!("error: {message}"), 1),
+            Self::Failed(message) | Self::InDoubt(message) => (format!("error: {message}"), 1),
             Self::Usage(message) => (format!("error: {message}"), 2),
             Self::Arguments(mistake) => (mistake.render().to_string(), 2),
             Self::ClosedPipe => return ExitCode::SUCCESS,
@@ -68,12 +70,17 @@ impl Failure {
 
 impl From<ebbstore::Error> for Failure {
     fn from(error: ebbstore::Error) -> Self {
-        match error.file() {
+        let message = match error.file() {
             // Only a failed write of the output names no file.
-            None if error.io_kind() == Some(io::ErrorKind::BrokenPipe) => Self::ClosedPipe,
-            None => Self::new(error),
+            None if error.io_kind() == Some(io::ErrorKind::BrokenPipe) => return Self::ClosedPipe,
+            None => error.to_string(),
             // Line breaks belong to the message, and are let through. Those of a name do not.
-            Some(file) => Self::new(error.to_string().replace(file, &escape(file))),
+            Some(file) => error.to_string().replace(file, &escape(file)),
+        };
+        match error.is_in_doubt() {
+            true => Self::InDoubt(message)
+                .with_note("The change may have been stored, whole. A read shows whether it was."),
+            false => Self::Failed(message),
         }
     }
 }

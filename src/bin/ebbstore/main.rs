@@ -48,6 +48,7 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
+    terminal::show_warnings();
     failure::catch_panics(run).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 

@@ -28,7 +28,7 @@ impl Writer {
             ));
         }
         let now = Moment { timestamp: self.fresh_timestamp(&view), ..self.shared.now(&view) };
-        let schema = before.changed_to(&wanted, &edits, now)?;
+        let schema = view.schema().changed_to(&wanted, &edits, now)?;
         check_expired_stay_dead(&view, &schema)?;
         let field = percentile_field(&schema).map(|field| field.id());
         for segment in view.version.sealed() {

@@ -10,6 +10,7 @@ use arrow::array::{Array, ArrayRef, new_empty_array};
 use arrow::compute::{concat, filter};
 
 use super::{Request, Writer};
+use crate::collection::pending::PendingWrite;
 use crate::error::Result;
 use crate::query::{Query, Snapshot, View};
 use crate::segment::{
@@ -50,7 +51,8 @@ impl Writer {
         self.flush()?;
         let _exclusive = self.exclusive()?;
         let latest = matches.search(&query)?;
-        let Some(timestamp) = self.stamp(&latest.view, supplied, None)? else {
+        let _pending = PendingWrite::announce(self, &job)?;
+        let Some(timestamp) = self.stamp(&self.shared.view(), supplied, None)? else {
             return Ok((None, 0));
         };
         let rows = self.versions.fatal_if_io(self.commit_deletes(
@@ -66,7 +68,7 @@ impl Writer {
     /// Commits the keys as an L0 segment for each shard, and returns their number.
     fn commit_deletes(
         &self,
-        job: &WriteJob,
+        job: &Arc<WriteJob>,
         matches: Matches<'_>,
         view: &View,
         at: Timestamp,

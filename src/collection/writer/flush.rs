@@ -1,22 +1,16 @@
 //! Turning growing segments into binlogs.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
 use super::Writer;
-use super::shards::Shards;
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
 use crate::schema::Schema;
-use crate::segment::{
-    ALL_PARTITIONS, Chunk, ChunkLimits, DeleteSource, Growing, Merge, MergeLimits, Output,
-    RowWriter, Segment, SegmentInfo, Store, record_deletes, write_level_zero,
-};
+use crate::segment::{ChunkLimits, DeleteSource, Growing, Output, Segment, Store, record_deletes};
 use crate::time::Timestamp;
-use crate::versions::Commit;
-use crate::versions::WriteJob;
+use crate::versions::{Commit, WriteJob};
 use crate::wal::LogWriter;
 
 /// The writes that a flush takes, cut off from those that go on arriving.
@@ -27,9 +21,9 @@ struct Frozen {
     starts_epoch: bool,
 }
 
-/// What a flush does about the older rows that its rows replace.
+/// What a flush or a large write does about the older rows that its rows replace.
 #[derive(Clone, Copy, PartialEq)]
-enum Replacements {
+pub(super) enum Replacements {
     /// Finds them, and records each in its own segment.
     Recorded,
     /// Deletes every new key in L0 instead. That reads no segment, so a damaged one stops no write.
@@ -39,8 +33,14 @@ enum Replacements {
 /// Proof that everything is flushed, and that nothing can be written until it is dropped.
 pub(crate) struct Exclusive<'a> {
     pub(super) writer: &'a Writer,
-    _log: MutexGuard<'a, Box<dyn LogWriter>>,
+    log: MutexGuard<'a, Box<dyn LogWriter>>,
     _flushing: MutexGuard<'a, ()>,
+}
+
+impl Exclusive<'_> {
+    pub(super) fn follow_clock(&self) -> Result<()> {
+        self.writer.follow_clock_holding(&**self.log)
+    }
 }
 
 impl Writer {
@@ -67,7 +67,8 @@ impl Writer {
         if let Some(frozen) = self.freeze_if_needed(&mut **log)? {
             self.flush_frozen(&frozen)?;
         }
-        Ok(Exclusive { writer: self, _log: log, _flushing: flushing })
+        self.follow_clock_holding(&**log)?;
+        Ok(Exclusive { writer: self, log, _flushing: flushing })
     }
 
     fn freeze_if_needed(&self, log: &mut dyn LogWriter) -> Result<Option<Frozen>> {
@@ -91,19 +92,20 @@ impl Writer {
     fn flush_frozen(&self, frozen: &Frozen) -> Result<()> {
         let _span = tracing::info_span!("flush").entered();
         let job = self.versions.start_job();
-        self.versions.fatal_if_io(match self.write_frozen(&job, frozen, Replacements::Recorded) {
+        let flushed = match self.write_frozen(&job, frozen, Replacements::Recorded) {
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 tracing::warn!(%error, "a damaged segment could not be searched for replaced rows");
                 self.write_frozen(&job, frozen, Replacements::LeftToLevelZero)
             }
             result => result.inspect(|()| job.leaves_no_orphans()),
-        })
+        };
+        drop(job);
+        self.tidy_if_full(self.versions.fatal_if_io(flushed))
     }
 
-    fn write_frozen(&self, job: &WriteJob, frozen: &Frozen, how: Replacements) -> Result<()> {
+    fn write_frozen(&self, job: &Arc<WriteJob>, frozen: &Frozen, how: Replacements) -> Result<()> {
         let output = self.output_made_by(Output::for_flush);
         let generations = || frozen.generations.iter();
-        let all_deletes: Vec<_> = generations().flat_map(Growing::delete_sources).collect();
         let mut deleted_keys: Vec<_> =
             generations().flat_map(|g| g.deletes().chunks.clone()).collect();
         let mut rewrites: Vec<_> =
@@ -111,27 +113,8 @@ impl Writer {
         if how == Replacements::LeftToLevelZero {
             deleted_keys.append(&mut rewrites);
         }
-        let mut partitions = BTreeMap::<i64, Vec<Arc<Chunk>>>::new();
-        for (partition, rows) in generations().flat_map(Growing::segments) {
-            partitions.entry(partition).or_default().extend_from_slice(&rows.chunks);
-        }
-
-        let (mut new, mut level_zero) = (Vec::new(), BTreeMap::<u32, Vec<i64>>::new());
-        let shards = Shards::of(&output.schema, &deleted_keys)?;
-        for shard in shards.occupied() {
-            let writer = self.row_writer(job, &output, ALL_PARTITIONS, shard)?;
-            let select = |at: usize| shards.select(shard, at, &[]).rows;
-            let written = write_level_zero(writer, &deleted_keys, self.merge_limits(), select)?;
-            level_zero.insert(shard, written.iter().map(SegmentInfo::id).collect());
-            new.extend(written);
-        }
-        for (partition, chunks) in &partitions {
-            for info in self.write_rows(job, &output, *partition, chunks, &all_deletes)? {
-                // The new rows take their deletes with them, so the L0 segments are for older rows.
-                let absorbed = level_zero.get(&info.shard).cloned().unwrap_or_default();
-                new.push(SegmentInfo { absorbed, ..info });
-            }
-        }
+        let new =
+            self.sink(job, output.clone()).write_growing(&frozen.generations, &deleted_keys)?;
 
         let delta_job = if rewrites.is_empty() { 0 } else { self.versions.reserve(job, 1)? };
         let mut commit = self.versions.begin()?;
@@ -151,58 +134,13 @@ impl Writer {
         self.output_made_by(Output::new)
     }
 
-    fn output_made_by(
+    pub(super) fn output_made_by(
         &self,
         make: fn(Arc<Store>, &Schema, ChunkLimits, Timestamp) -> Arc<Output>,
     ) -> Arc<Output> {
         let (shared, view) = (&self.shared, self.shared.view());
         let now = shared.now(&view).timestamp;
         make(shared.store.clone(), view.schema(), shared.options.chunk_limits(), now)
-    }
-
-    pub(super) fn merge_limits(&self) -> MergeLimits {
-        let options = &self.shared.options;
-        MergeLimits::within(options.memory_budget, options.chunk_limits(), false)
-    }
-
-    pub(super) fn row_writer<'a>(
-        &'a self,
-        job: &'a WriteJob,
-        output: &Arc<Output>,
-        partition: i64,
-        shard: u32,
-    ) -> Result<RowWriter<'a>> {
-        let first = self.shared.view().catalog().address(partition, self.versions.reserve(job, 1)?);
-        let max_bytes = self.shared.options.policy.max_segment_bytes;
-        Ok(RowWriter::new(output, first, shard)
-            .splitting(max_bytes, || self.versions.reserve(job, 1).map(Some)))
-    }
-
-    /// Writes chunks of one partition as segments, each row with its first delete in `deletes`.
-    pub(super) fn write_rows(
-        &self,
-        job: &WriteJob,
-        output: &Arc<Output>,
-        partition: i64,
-        chunks: &[Arc<Chunk>],
-        deletes: &[DeleteSource],
-    ) -> Result<Vec<SegmentInfo>> {
-        let row_deletes = parallel::try_map(chunks, |chunk| chunk.find_row_deletes(deletes))?;
-        let (shards, mut segments) = (Shards::of(&output.schema, chunks)?, Vec::new());
-        for shard in shards.occupied() {
-            let select = |at: usize| Ok(shards.select(shard, at, &row_deletes[at]));
-            let mut writer = self.row_writer(job, output, partition, shard)?;
-            if self.shared.options.sorts_on_flush {
-                let merge =
-                    Merge::new(chunks.to_vec(), output.fields(), self.merge_limits(), select);
-                writer.write_merged(merge, || Ok(()))?;
-            } else {
-                (0..chunks.len())
-                    .try_for_each(|at| writer.append_selected(&chunks[at], select(at)?))?;
-            }
-            segments.extend(writer.finish()?);
-        }
-        Ok(segments)
     }
 }
 

@@ -19,14 +19,14 @@ pub(in crate::collection) struct KeyGenerator {
 }
 
 impl KeyGenerator {
-    pub(super) fn after(view: &View) -> Self {
+    pub fn after(view: &View) -> Self {
         let generator = Self { next: AtomicI64::new(view.catalog().next_key) };
         let logged = view.growing.iter().flat_map(|growing| growing.row_chunks());
         logged.for_each(|chunk| generator.pass(view.schema(), &chunk.keys.max));
         generator
     }
 
-    pub(super) fn next(&self) -> i64 {
+    pub fn next(&self) -> i64 {
         self.next.load(SeqCst)
     }
 

@@ -1,5 +1,7 @@
 //! Deletes that are too many for the log, written straight to L0 segments.
 
+use std::sync::Arc;
+
 use arrow::array::ArrayRef;
 
 use super::Writer;
@@ -18,7 +20,7 @@ impl Writer {
     /// durable, but they still lack their descriptions.
     pub(super) fn write_deletes(
         &self,
-        job: &WriteJob,
+        job: &Arc<WriteJob>,
         at: Timestamp,
         feed: impl FnOnce(KeySink<'_>) -> Result<()>,
     ) -> Result<Vec<SegmentInfo>> {
@@ -30,9 +32,12 @@ impl Writer {
             bytes: whole.bytes / u64::from(shards),
         };
         let output = Output::new(self.shared.store.clone(), view.schema(), limits, at);
-        let writers = (0..shards).map(|shard| self.row_writer(job, &output, ALL_PARTITIONS, shard));
-        let mut writers = writers.collect::<Result<Vec<_>>>()?;
+        let (sink, mut writers) = (self.sink(job, output.clone()), Vec::new());
         feed(&mut |keys| {
+            // Only now, so that a write without deletes takes no ids.
+            for shard in writers.len() as u32..shards {
+                writers.push(sink.row_writer(ALL_PARTITIONS, shard)?);
+            }
             let keys = Keys::new(&keys)?;
             let by_shard = match shards {
                 1 => vec![keys],

@@ -1,30 +1,32 @@
 //! Large writes, which go straight to segments and appear in one commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
 
-use super::Writer;
-use super::flush::{Exclusive, record_replacements};
+use super::flush::{Exclusive, Replacements, record_replacements};
 use super::level_zero::KeySink;
-use crate::error::Result;
+use super::{SegmentSink, Writer};
+use crate::collection::pending::PendingWrite;
+use crate::error::{ErrorKind, Result};
 use crate::parallel;
 use crate::segment::{
     ALL_PARTITIONS, Chunk, ChunkList, Columns, DeleteSource, Output, Segment, SegmentInfo,
     drop_duplicates, record_deletes, write_level_zero,
 };
 use crate::time::Timestamp;
-use crate::versions::Catalog;
-use crate::versions::WriteJob;
+use crate::versions::{Catalog, WriteJob};
 use crate::visibility::Mask;
 
 /// Rows on their way into segments. Dropping it leaves only garbage.
 pub(crate) struct Load<'a> {
     writer: &'a Writer,
     job: Arc<WriteJob>,
-    output: Arc<Output>,
+    sink: SegmentSink<'a>,
+    /// Whether it has written files that its commit will not name.
+    has_orphans: bool,
     partition: i64,
     buffered: Vec<Arc<Chunk>>,
     /// In the order of their rows in the input.
@@ -49,13 +51,54 @@ pub(crate) struct LoadedRows {
 }
 
 impl<'a> Load<'a> {
+    /// For rows that come with their timestamps.
     pub fn new(exclusive: &'a Exclusive<'_>) -> Self {
+        Self::writing_to(exclusive.writer, exclusive.writer.output())
+    }
+
+    /// Stores rows and deletes as one write, and returns its timestamp unless it is a replay.
+    /// `add_rows` stamps the rows as it is told.
+    ///
+    /// The collection's own timestamp is taken last, when little but the commit is left. Taken
+    /// first, it would put the rows into a past that has been read without them.
+    pub fn write(
+        exclusive: &'a Exclusive<'_>,
+        supplied: Option<Timestamp>,
+        partition: Option<i64>,
+        add_rows: impl FnOnce(&mut Self, Timestamp) -> Result<()>,
+        feed_deletes: impl FnOnce(KeySink<'_>) -> Result<()>,
+    ) -> Result<Option<Timestamp>> {
         let writer = exclusive.writer;
-        let (job, output) = (writer.versions.start_job(), writer.output());
+        let Some(mut at) = writer.stamp(&writer.shared.view(), supplied, partition)? else {
+            return Ok(None);
+        };
+        let make_output = if supplied.is_some() { Output::new } else { Output::for_restamping };
+        let mut load = Self::writing_to(writer, writer.output_made_by(make_output));
+        let added = add_rows(&mut load, at).and_then(|()| load.spill());
+        let commit = move || {
+            load.remove_duplicates()?;
+            let mut _pending = None;
+            if supplied.is_none() {
+                load.sink.output.finish([].iter())?;
+                exclusive.follow_clock()?;
+                _pending = Some(PendingWrite::announce(writer, &load.job)?);
+                at = writer.fresh_timestamp(&writer.shared.view());
+                load.restamp(at)?;
+            }
+            load.level_zero = writer.write_deletes(&load.job, at, feed_deletes)?;
+            load.commit_written(&|catalog| catalog.flushed = at).map(|_| Some(at))
+        };
+        // An error of the caller's stream says nothing about the storage.
+        writer.tidy_if_full(added.and_then(|()| writer.versions.fatal_if_io(commit())))
+    }
+
+    fn writing_to(writer: &'a Writer, output: Arc<Output>) -> Self {
+        let job = writer.versions.start_job();
         Self {
             writer,
+            sink: writer.sink(&job, output),
             job,
-            output,
+            has_orphans: false,
             partition: 0,
             buffered: vec![],
             written: vec![],
@@ -80,10 +123,10 @@ impl<'a> Load<'a> {
             self.spill()?;
         }
         self.partition = partition;
-        let columns = Columns::of_rows(&self.output.schema, rows, timestamps)?;
+        let columns = Columns::of_rows(&self.sink.output.schema, rows, timestamps)?;
         let mut list = ChunkList { chunks: std::mem::take(&mut self.buffered) };
-        for chunk in columns.into_chunks(self.output.limits) {
-            list.push(chunk, self.output.limits);
+        for chunk in columns.into_chunks(self.sink.output.limits) {
+            list.push(chunk, self.sink.output.limits);
         }
         self.buffered = list.chunks;
         Ok(())
@@ -97,7 +140,7 @@ impl<'a> Load<'a> {
         keys: ArrayRef,
         timestamps: ScalarBuffer<u64>,
     ) -> Result<()> {
-        let (writer, job, output) = (self.writer, &self.job, &self.output);
+        let (writer, output) = (self.writer, &self.sink.output);
         let list = self.buffered_deletes.entry(partition).or_default();
         for chunk in Columns::of_keys(&output.schema, keys, timestamps)?.into_chunks(output.limits)
         {
@@ -109,24 +152,14 @@ impl<'a> Load<'a> {
             return Ok(());
         }
         for (partition, list) in std::mem::take(&mut self.buffered_deletes) {
-            let level_zero = writer.row_writer(job, output, partition, 0)?;
+            let level_zero = self.sink.row_writer(partition, 0)?;
             let all = |_| Mask::All;
-            let written = write_level_zero(level_zero, &list.chunks, writer.merge_limits(), all);
+            let written =
+                write_level_zero(level_zero, &list.chunks, self.sink.options.merge_limits(), all);
             for info in writer.versions.fatal_if_io(written)? {
                 self.spilled_deletes.push(Segment::open(&output.store, Arc::new(info)));
             }
         }
-        Ok(())
-    }
-
-    /// Adds deletes of rows that are in the collection already.
-    pub fn delete_stored(
-        &mut self,
-        at: Timestamp,
-        feed: impl FnOnce(KeySink<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let written = self.writer.write_deletes(&self.job, at, feed);
-        self.level_zero.extend(self.writer.versions.fatal_if_io(written)?);
         Ok(())
     }
 
@@ -136,31 +169,66 @@ impl<'a> Load<'a> {
             return Ok(());
         }
         let chunks = drop_duplicates(std::mem::take(&mut self.buffered))?;
-        let write = self.writer.write_rows(&self.job, &self.output, self.partition, &chunks, &[]);
+        let write = self.sink.write_rows(self.partition, &chunks, &[]);
         self.written.extend(self.writer.versions.fatal_if_io(write)?);
         self.spills += 1;
         Ok(())
     }
 
     /// Commits the rows, and the replacement of every older row with one of their keys.
-    pub fn commit(mut self, edit: impl FnOnce(&mut Catalog)) -> Result<LoadedRows> {
+    pub fn commit(mut self, edit: impl Fn(&mut Catalog)) -> Result<LoadedRows> {
         self.spill()?;
-        self.writer.versions.fatal_if_io(self.commit_written(edit))
+        let committed = self.remove_duplicates().and_then(|()| self.commit_written(&edit));
+        self.writer.versions.fatal_if_io(committed)
     }
 
-    fn commit_written(&self, edit: impl FnOnce(&mut Catalog)) -> Result<LoadedRows> {
-        let Self { writer, job, output, .. } = self;
-        let mut new: Vec<_> = self.written.iter().map(|info| self.open(info.clone())).collect();
-        if self.spills > 1 {
-            new = self.without_duplicates(&new)?;
+    fn restamp(&mut self, timestamp: Timestamp) -> Result<()> {
+        let output = &self.sink.output;
+        self.written = parallel::try_map(&self.written, |info| output.restamp(info, timestamp))?;
+        // The search for duplicates has cached keys with their first timestamp.
+        let ids: HashSet<_> = self.written.iter().map(SegmentInfo::id).collect();
+        output.store.retain_segments(|id| !ids.contains(&id));
+        Ok(())
+    }
+
+    fn commit_written(&mut self, edit: &dyn Fn(&mut Catalog)) -> Result<LoadedRows> {
+        let loaded = match self.commit_with(Replacements::Recorded, edit) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                tracing::warn!(%error, "a damaged segment could not be searched for replaced rows");
+                self.has_orphans = true;
+                self.commit_with(Replacements::LeftToLevelZero, edit)
+            }
+            result => result,
+        }?;
+        if !self.has_orphans && self.spilled_deletes.is_empty() {
+            self.job.leaves_no_orphans();
         }
+        Ok(loaded)
+    }
+
+    fn commit_with(&self, how: Replacements, edit: &dyn Fn(&mut Catalog)) -> Result<LoadedRows> {
+        let Self { writer, job, sink: sink @ SegmentSink { output, .. }, .. } = self;
+        let new = self.open_written();
         let chunks = chunks_of(&new)?;
         chunks.iter().for_each(|chunk| writer.keys.pass(&output.schema, &chunk.keys.max));
         let rewrites: Vec<_> = chunks.into_iter().map(DeleteSource::Chunk).collect();
+        let mut level_zero = self.level_zero.clone();
+        for segment in new.iter().filter(|_| how == Replacements::LeftToLevelZero) {
+            let keys = sink.row_writer(ALL_PARTITIONS, segment.info.shard())?;
+            let all = |_| Mask::All;
+            level_zero.extend(write_level_zero(
+                keys,
+                segment.chunks()?,
+                sink.options.merge_limits(),
+                all,
+            )?);
+        }
 
         let delta_job = writer.versions.reserve(job, 1)?;
         let mut commit = writer.versions.begin()?;
-        record_replacements(&mut commit, output, delta_job, &rewrites, &[])?;
+        if how == Replacements::Recorded {
+            record_replacements(&mut commit, output, delta_job, &rewrites, &[])?;
+        }
         let record = |segment: &Segment| {
             let deletes = self.deletes_in(segment.info.partition_id());
             let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_row_deletes(&deletes)?.len() as u64);
@@ -177,19 +245,11 @@ impl<'a> Load<'a> {
             commit.put(segment.info.clone());
             commit.add_deltas(segment.info.id(), deltas);
         }
-        self.level_zero.iter().for_each(|info| commit.put(info.clone()));
-        output.finish(new.iter().map(|segment| &*segment.info).chain(&self.level_zero))?;
+        output.finish(self.written.iter().chain(&level_zero))?;
+        level_zero.into_iter().for_each(|info| commit.put(info));
         commit.catalog().next_key = writer.keys.next();
         edit(commit.catalog());
-        commit.finish()?;
-        let kept_all = new
-            .iter()
-            .map(|segment| segment.info.id())
-            .eq(self.written.iter().map(SegmentInfo::id));
-        if kept_all && self.spilled_deletes.is_empty() {
-            job.leaves_no_orphans();
-        }
-        Ok(loaded)
+        commit.finish().map(|()| loaded)
     }
 
     fn deletes_in(&self, partition: i64) -> Vec<DeleteSource> {
@@ -203,29 +263,37 @@ impl<'a> Load<'a> {
     }
 
     /// Rewrites those segments that have a key and timestamp in common with a later one.
-    fn without_duplicates(&self, segments: &[Segment]) -> Result<Vec<Segment>> {
-        let all = chunks_of(segments)?;
+    fn remove_duplicates(&mut self) -> Result<()> {
+        if self.spills <= 1 {
+            return Ok(());
+        }
+        let segments = self.open_written();
+        let all = chunks_of(&segments)?;
         let (mut kept, mut later) = (Vec::new(), &all[..]);
-        for segment in segments {
+        for segment in &segments {
             later = &later[segment.chunks()?.len()..];
             let masks =
                 parallel::try_map(segment.chunks()?, |chunk| chunk.without_duplicates(later))?;
             if masks.iter().all(|mask| matches!(mask, Mask::All)) {
-                kept.push(segment.clone());
+                kept.push(SegmentInfo::clone(&segment.info));
                 continue;
             }
             let (partition, shard) = (segment.info.partition_id(), segment.info.shard());
-            let mut writer = self.writer.row_writer(&self.job, &self.output, partition, shard)?;
+            let mut writer = self.sink.row_writer(partition, shard)?;
             for (chunk, mask) in segment.chunks()?.iter().zip(masks) {
                 writer.append_selected(chunk, mask.into())?;
             }
-            kept.extend(writer.finish()?.into_iter().map(|info| self.open(info)));
+            kept.extend(writer.finish()?);
+            self.has_orphans = true;
         }
-        Ok(kept)
+        self.written = kept;
+        Ok(())
     }
 
-    fn open(&self, info: SegmentInfo) -> Segment {
-        Segment::open(&self.output.store, Arc::new(info))
+    fn open_written(&self) -> Vec<Segment> {
+        let open =
+            |info: &SegmentInfo| Segment::open(&self.sink.output.store, Arc::new(info.clone()));
+        self.written.iter().map(open).collect()
     }
 }
 

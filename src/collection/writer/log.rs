@@ -79,14 +79,12 @@ impl Writer {
         Ok(Some(timestamp))
     }
 
-    /// The clock's timestamp, or if that is not past everything so far, the first that is.
-    pub(super) fn fresh_timestamp(&self, view: &View) -> Timestamp {
-        let floor = view.now(0).timestamp;
-        Timestamp::from_unix_micros(self.shared.options.clock.now_micros()).max(floor.next())
-    }
-
     /// Answers each request, in order, after one append and one sync for all.
     pub(super) fn serve(&self, log: &mut dyn LogWriter, requests: Vec<Request>) -> Vec<Answer> {
+        if let Err(error) = self.follow_clock_holding(log) {
+            return requests.iter().map(|_| Err(error.clone())).collect();
+        }
+        let _stamping = self.stamping.lock();
         let mut view = View::clone(&self.shared.view());
         let mut records = Vec::new();
         let mut admit = |Request { timestamp, mut entry, schema }| {
@@ -127,11 +125,11 @@ impl Writer {
         if self.shared.view().version.needs_upgrade() {
             self.versions.upgrade()?;
         }
-        log.append(records)?;
         let has_data = records.iter().any(|record| !matches!(record.entry, Entry::Tick));
-        if durability == Durability::Synced && has_data {
-            log.sync()?;
-        }
-        self.versions.check_still_writer(self.shared.view().version.number())
+        let must_sync = durability == Durability::Synced && has_data;
+        (log.append(records))
+            .and_then(|()| if must_sync { log.sync() } else { Ok(()) })
+            .and_then(|()| self.versions.check_still_writer(self.shared.view().version.number()))
+            .map_err(Error::in_doubt)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{FlushRequests, KeyGenerator, Queue, Writer};
+use super::{FlushRequests, KeyGenerator, LeapWatch, Queue, Writer};
 use crate::collection::Options;
 use crate::collection::shared::Shared;
 use crate::error::Result;
@@ -43,6 +43,8 @@ impl Writer {
             compacting: Mutex::new(()),
             flushing: Mutex::new(()),
             log: Mutex::new(versions.resume_log(end)?),
+            stamping: Mutex::new(()),
+            leaps: LeapWatch::new(&*options.clock),
             queue: Queue::default(),
             flush_requests: FlushRequests::default(),
             keys,

@@ -6,8 +6,8 @@ use super::Writer;
 use crate::compaction::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
 use crate::segment::{DeleteSource, DeltaInfo, Output, Segment, SegmentInfo, record_deletes};
-use crate::versions::Commit;
-use crate::versions::{Listing, Version};
+use crate::time::{TOLERANCE_MICROS, Timestamp};
+use crate::versions::{Commit, Listing, Version};
 
 impl Writer {
     /// `is_held` says that the plan's job has been running since it was made, so that its files
@@ -30,19 +30,34 @@ impl Writer {
         };
 
         let mut commit = self.versions.begin()?;
-        let base = commit.base.clone();
-        check_current(plan, &base)?;
-        outcome.removed().filter(|&id| base.find(id).is_some()).for_each(|id| commit.remove(id));
         if plan.kind.drops_rows() {
-            replace(&mut commit, outcome, &self.output(), delta_job)?;
-            let catalog = commit.catalog();
-            catalog.horizon = catalog.horizon.latest(plan.horizon);
-        } else {
-            amend(&mut commit, outcome)?;
+            let clock = Timestamp::from_unix_micros(self.shared.options.clock.now_micros());
+            if plan.horizon.micros >= clock.unix_micros() + TOLERANCE_MICROS {
+                return Err(stale("the clock has been put back since it was planned"));
+            }
+            let last_write = self.shared.view().last_write;
+            commit.catalog().horizon.advance(&plan.schema, plan.horizon, last_write);
         }
+        self.apply_outcome(&mut commit, outcome, delta_job)?;
         commit.finish()?;
         job.leaves_no_orphans();
         Ok(())
+    }
+
+    /// Adds an outcome's segments to a commit. Any delta logs for that are written as `delta_job`.
+    pub fn apply_outcome(
+        &self,
+        commit: &mut Commit<'_>,
+        outcome: &Outcome,
+        delta_job: i64,
+    ) -> Result<()> {
+        let base = commit.base.clone();
+        check_current(&outcome.plan, &base)?;
+        outcome.removed().filter(|&id| base.find(id).is_some()).for_each(|id| commit.remove(id));
+        match outcome.plan.kind.drops_rows() {
+            true => replace(commit, outcome, &self.output(), delta_job),
+            false => amend(commit, outcome),
+        }
     }
 
     fn check_files_remain(&self, outcome: &Outcome) -> Result<()> {

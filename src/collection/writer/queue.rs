@@ -49,8 +49,10 @@ impl Queue {
             let answers = MutexGuard::unlocked(round.state, || serve(requests));
             round.state.answers.extend(tickets.zip(answers));
         }
-        let lost =
-            || Err(Error::new(ErrorKind::MustReopen, "the thread that made this write panicked"));
+        let lost = || {
+            Err(Error::new(ErrorKind::MustReopen, "the thread that made this write panicked")
+                .in_doubt())
+        };
         state.answers.remove(&ticket).unwrap_or_else(lost)
     }
 }

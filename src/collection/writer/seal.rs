@@ -5,9 +5,9 @@ use crate::compaction::purge_wait;
 use crate::error::Result;
 use crate::query::View;
 use crate::segment::Growing;
-use crate::storage::layout::{WAL, list_numbered};
 use crate::time::TimeRange;
-use crate::wal::LogWriter;
+use crate::visibility::Visibility;
+use crate::wal::{self, LogWriter};
 
 /// A write this large skips the log, and is not written twice.
 const DIRECT_WRITE_BYTES: u64 = 16 << 20;
@@ -90,28 +90,29 @@ impl Writer {
         let (view, options) = (self.shared.view(), &self.shared.options);
         let times = view.growing.iter().filter_map(Growing::times).reduce(TimeRange::union);
         let now = self.shared.now(&view);
+        let has_aged = |write, age| now.has_reached(view.schema().timeline().after(write, age));
         let Some(TimeRange { first, last }) = times else {
-            let is_idle = view.last_write.plus(options.seal_idle) <= now.timestamp;
-            let has_log = || Ok(!list_numbered(self.shared.storage(), WAL)?.is_empty());
+            let is_idle = has_aged(view.last_write, options.seal_idle);
+            let has_log = || Ok(wal::size(self.shared.storage())? > 0);
             return if is_idle && view.catalog().flushed < view.last_write {
                 has_log()
             } else {
                 Ok(false)
             };
         };
-        let sealed_at = first.plus(options.seal_age).min(last.plus(options.seal_idle));
-        if sealed_at <= now.timestamp || view.growing.len() > 1 || self.is_full(&view) {
+        let is_old = has_aged(first, options.seal_age) || has_aged(last, options.seal_idle);
+        if is_old || view.growing.len() > 1 || self.is_full(&view) {
             return Ok(true);
         }
         let Some(wait) = purge_wait(view.schema()) else { return Ok(false) };
         // Any write may have deleted or replaced a row, and rows may have come already expired.
-        let overdue = now.minus(view.schema().retention() + wait);
-        let visibility = view.visibility(overdue);
+        let overdue = view.schema().retention() + wait;
+        let visibility = Visibility::new(view.schema(), now.minus(overdue), view.last_write);
         for chunk in view.growing.iter().flat_map(Growing::row_chunks) {
             if visibility.unexpired(&**chunk, 0..chunk.rows)?.count(chunk.rows) < chunk.rows {
                 return Ok(true);
             }
         }
-        Ok(first <= overdue.timestamp)
+        Ok(has_aged(first, overdue))
     }
 }

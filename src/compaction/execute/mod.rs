@@ -11,8 +11,8 @@ use super::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
 use crate::segment::{
-    ChunkLimits, Output, Segment, SegmentInfo, Store, compute_percentiles, percentile_field,
-    record_deletes,
+    ChunkLimits, DeleteSource, Output, Segment, SegmentInfo, Store, compute_percentiles,
+    percentile_field, record_deletes,
 };
 use crate::storage::Storage;
 use crate::storage::layout::scratch_folder;
@@ -67,6 +67,11 @@ impl Executor {
 
     /// Does the work and makes its files durable. A failure leaves only files that nothing needs.
     pub fn execute(&self, plan: &Plan) -> Result<Outcome> {
+        self.execute_without(plan, &[])
+    }
+
+    /// As [`execute`](Self::execute), but a rewrite also drops every row that `erased` hits.
+    pub(crate) fn execute_without(&self, plan: &Plan, erased: &[DeleteSource]) -> Result<Outcome> {
         let _span =
             tracing::info_span!("compact", kind = %plan.kind, reason = %plan.reason).entered();
         let rows = plan.inputs.iter().map(|input| input.num_of_rows()).sum();
@@ -81,6 +86,7 @@ impl Executor {
         let task = Task {
             executor: self,
             plan,
+            erased,
             inputs: open(&plan.inputs),
             level_zero: open(&plan.level_zero),
             output: Output::new(store.clone(), &plan.schema, limits, plan.horizon.timestamp),
@@ -120,6 +126,7 @@ impl fmt::Debug for Executor {
 struct Task<'a> {
     executor: &'a Executor,
     plan: &'a Plan,
+    erased: &'a [DeleteSource],
     inputs: Vec<Segment>,
     level_zero: Vec<Segment>,
     output: Arc<Output>,
@@ -176,7 +183,12 @@ impl Task<'_> {
             let compute = |field| {
                 let chunks = input.chunks()?;
                 let column = |at: usize| chunks[at].column_once(&field);
-                compute_percentiles(&field, input.info.chunks(&*self.executor.storage)?, &column)
+                compute_percentiles(
+                    &field,
+                    self.plan.schema.timeline(),
+                    input.info.chunks(&*self.executor.storage)?,
+                    &column,
+                )
             };
             let percentiles = percentile_field(&self.plan.schema).map(compute).transpose()?;
             Ok(SegmentInfo { percentiles, ..SegmentInfo::clone(&input.info) })

@@ -95,7 +95,8 @@ impl Task<'_> {
         let at_horizon = Visibility::new(&self.plan.schema, horizon, horizon.timestamp);
         let mut deleted = Deleted::none(chunk.rows);
         deleted.extend(chunk.find_row_deletes(deletes)?);
-        let undeleted = at_horizon.undeleted(&deleted, 0..chunk.rows);
+        let erased = chunk.find_row_deletes(self.erased)?.into_iter().map(|hit| hit.row);
+        let undeleted = at_horizon.undeleted(&deleted, 0..chunk.rows).without(chunk.rows, erased);
         let undeleted_rows = undeleted.count(chunk.rows);
         let rows = undeleted.and_then(|| at_horizon.unexpired(&**chunk, 0..chunk.rows))?;
 

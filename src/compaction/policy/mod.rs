@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use round::Round;
-pub(crate) use triggers::purge_wait;
+pub(crate) use triggers::{expiry_times, purge_wait};
 
 use super::Plan;
 use crate::error::Result;
 use crate::schema::Schema;
 use crate::segment::{SegmentInfo, check_fit};
-use crate::time::{Moment, Timestamp};
+use crate::time::Timestamp;
 
 /// The thresholds at which segments fall due. Planning reads no data file.
 #[derive(Clone, Debug)]
@@ -112,7 +112,7 @@ impl Policy {
     ) -> Result<Vec<Plan>> {
         segments.iter().try_for_each(|info| check_fit(info, schema))?;
         let segments: Vec<_> = segments.iter().cloned().map(Arc::new).collect();
-        let horizon = Moment::at(now).minus(schema.retention());
+        let horizon = schema.timeline().moment_at(now).minus(schema.retention());
         Ok(plan(&Round { policy: self, schema, segments: &segments, horizon, damaged: &[] }))
     }
 }

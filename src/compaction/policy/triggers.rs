@@ -29,9 +29,15 @@ impl Trigger {
         Self { reason, horizon: Moment { timestamp, micros: 0 } }
     }
 
+    /// The purge deadline of a row that was deleted at a timestamp, if there is one.
+    fn purging(schema: &Schema, delete: Timestamp) -> Option<Self> {
+        let horizon = schema.timeline().after(delete, purge_wait(schema)?);
+        Some(Self { reason: Reason::PurgeDeadline, horizon })
+    }
+
     /// The clock reading at which it fires.
     pub fn due_at(&self, schema: &Schema) -> i64 {
-        let horizon = self.horizon.micros.max(self.horizon.timestamp.unix_micros());
+        let horizon = self.horizon.micros.max(schema.timeline().made_by(self.horizon.timestamp));
         horizon.saturating_add(micros_of(schema.retention()))
     }
 }
@@ -50,7 +56,7 @@ fn dropped_field_trigger(schema: &Schema, info: &SegmentInfo) -> Option<Trigger>
 }
 
 /// The segment's percentiles as expiry times, if they were made for the present rule.
-pub(super) fn expiry_times(schema: &Schema, info: &SegmentInfo) -> Option<Percentiles> {
+pub(crate) fn expiry_times(schema: &Schema, info: &SegmentInfo) -> Option<Percentiles> {
     let percentiles = info.percentiles?;
     let (field, age) = match schema.expiry() {
         Expiry::Never => return None,
@@ -126,7 +132,6 @@ impl Policy {
         };
         let rows = info.num_of_rows();
         let first_delete = logs.iter().map(|log| log.times.first).min();
-        let purge = first_delete.zip(purge_wait(schema)).map(|(first, wait)| first.plus(wait));
         // A rewrite joins the logs even if it must keep every delete. It cannot join full ones, so
         // once it has run, only logs that were added since count.
         let added = logs.iter().filter(|log| log.was_added_later()).count();
@@ -139,7 +144,7 @@ impl Policy {
                 bytes > self.max_delta_bytes
             }),
             are_too_many.then(|| Trigger::at_once(Reason::DeltaLogCount)),
-            purge.map(|deadline| Trigger::at_write(Reason::PurgeDeadline, deadline)),
+            first_delete.and_then(|first| Trigger::purging(schema, first)),
         ]
         .into_iter()
         .flatten()
@@ -154,9 +159,12 @@ impl Policy {
     pub(crate) fn level_zero_triggers(&self, schema: &Schema, info: &SegmentInfo) -> Vec<Trigger> {
         let times = info.times();
         // Moving deletes drops nothing, so idleness counts from the present.
-        let idle = times.last.plus(self.level_zero_idle).minus(schema.retention());
-        let purge = purge_wait(schema).map(|wait| times.first.plus(wait));
-        let purge = purge.map(|deadline| Trigger::at_write(Reason::PurgeDeadline, deadline));
-        [Trigger::at_write(Reason::IdleDeletes, idle)].into_iter().chain(purge).collect()
+        let idle = schema.timeline().after(times.last, self.level_zero_idle);
+        let horizon = match idle.minus(schema.retention()) {
+            by_clock if idle.micros > 0 => Moment { timestamp: Timestamp::default(), ..by_clock },
+            by_timestamp => by_timestamp,
+        };
+        let idle = Trigger { reason: Reason::IdleDeletes, horizon };
+        [idle].into_iter().chain(Trigger::purging(schema, times.first)).collect()
     }
 }

@@ -11,7 +11,7 @@ use super::logs::ChunkInfo;
 use crate::error::Result;
 use crate::parallel;
 use crate::schema::{Expiry, Field, Schema, TIMESTAMP_FIELD, Value};
-use crate::time::Timestamp;
+use crate::time::{Timeline, Timestamp};
 use crate::visibility::RowStats;
 
 const BUCKET_BITS: u32 = 11;
@@ -33,13 +33,15 @@ pub(crate) fn percentile_field(schema: &Schema) -> Option<Field> {
 /// `column` gives the field's values in a chunk, by position. It is called more than once for each.
 pub(crate) fn compute_percentiles(
     field: &Field,
+    timeline: &Timeline,
     chunks: &[Arc<ChunkInfo>],
     column: &(dyn Fn(usize) -> Result<ArrayRef> + Sync),
 ) -> Result<Percentiles> {
     let rows: usize = chunks.iter().map(|chunk| chunk.rows).sum();
     let range = |chunk: &Arc<ChunkInfo>| match chunk.bounds(field)?.range {
         _ if field.id() == TIMESTAMP_FIELD => {
-            Some((write_time(chunk.times.first.raw()), write_time(chunk.times.last.raw())))
+            let (first, last) = timeline.micros_within(chunk.times);
+            Some((first, last.max(1)))
         }
         Some((Value::Timestamptz(low), Value::Timestamptz(high))) => Some((low, high)),
         _ => None,
@@ -49,18 +51,20 @@ pub(crate) fn compute_percentiles(
 
     let fifth = |k: usize| (k * rows).div_ceil(5).saturating_sub(1);
     let ranks = [0, fifth(1), fifth(2), fifth(3), fifth(4), fifth(5)];
-    let values = Values { chunks: chunks.len(), column }.select(low.max(1), high, &ranks)?;
+    let values =
+        Values { chunks: chunks.len(), timeline, column }.select(low.max(1), high, &ranks)?;
     let value = |index: usize| values.get(index).copied().unwrap_or(i64::MAX);
     Ok(Percentiles { field: field.id(), earliest: value(0), fifths: [1, 2, 3, 4, 5].map(value) })
 }
 
 /// Positive even at the epoch, since every row has a write time.
-fn write_time(timestamp: u64) -> i64 {
-    Timestamp(timestamp).unix_micros().max(1)
+pub(super) fn write_time(timeline: &Timeline, timestamp: Timestamp) -> i64 {
+    timeline.micros_at(timestamp).max(1)
 }
 
 struct Values<'a> {
     chunks: usize,
+    timeline: &'a Timeline,
     column: &'a (dyn Fn(usize) -> Result<ArrayRef> + Sync),
 }
 
@@ -122,7 +126,9 @@ impl Values<'_> {
         let add_chunk = |mut total: T, chunk: usize| {
             let column = (self.column)(chunk)?;
             if let Some(timestamps) = column.as_primitive_opt::<Int64Type>() {
-                timestamps.values().iter().for_each(|&ts| add(&mut total, write_time(ts as u64)));
+                timestamps.values().iter().for_each(|&ts| {
+                    add(&mut total, write_time(self.timeline, Timestamp(ts as u64)))
+                });
                 return Ok(total);
             }
             let values = column.as_primitive::<TimestampMicrosecondType>().values();

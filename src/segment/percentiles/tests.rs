@@ -46,7 +46,7 @@ fn compute(field: &Field, columns: &[ArrayRef]) -> ((i64, [i64; 5]), usize) {
         fetches.fetch_add(1, SeqCst);
         Ok(columns[at].clone())
     };
-    let percentiles = compute_percentiles(field, &chunks, &fetch).unwrap();
+    let percentiles = compute_percentiles(field, &Timeline::default(), &chunks, &fetch).unwrap();
     assert_eq!(percentiles.field, field.id());
     ((percentiles.earliest, percentiles.fifths), fetches.into_inner() / columns.len())
 }

@@ -100,6 +100,9 @@ pub(super) fn write_chunk(
 
 impl ChunkWriter<'_> {
     fn put_column(&self, field: &Field, encoded: &Encoded) -> Result<FileInfo> {
+        if self.output.defers_timestamps && field.id() == TIMESTAMP_FIELD {
+            return Ok(FileInfo { size: 0, crc32: 0 });
+        }
         let path = self.slot.address.insert_log(field.id(), self.slot.log_id);
         self.output.put(&path, &encoded.parts, encoded.crc32)
     }

@@ -2,6 +2,7 @@
 
 mod chunk;
 mod deltas;
+mod restamp;
 mod rows;
 mod standalone;
 
@@ -27,6 +28,9 @@ pub(crate) struct Output {
     pub limits: ChunkLimits,
     /// Whether small chunks go into the cache as they are written.
     fills_cache: bool,
+    /// Whether the rows are of one write whose timestamp is not final. They get no Timestamp logs
+    /// until they are [restamped](Self::restamp).
+    defers_timestamps: bool,
     /// Stands in the event headers.
     written_at: Timestamp,
     syncer: Syncer,
@@ -53,9 +57,27 @@ impl Output {
         Arc::new(Self { fills_cache: true, ..Self::uncached(store, schema, limits, now) })
     }
 
+    /// For one write that takes its timestamp once its rows are stored.
+    pub fn for_restamping(
+        store: Arc<Store>,
+        schema: &Schema,
+        limits: ChunkLimits,
+        now: Timestamp,
+    ) -> Arc<Self> {
+        Arc::new(Self { defers_timestamps: true, ..Self::uncached(store, schema, limits, now) })
+    }
+
     fn uncached(store: Arc<Store>, schema: &Schema, limits: ChunkLimits, now: Timestamp) -> Self {
         let syncer = Syncer::new(store.storage.clone());
-        Self { store, schema: schema.clone(), limits, fills_cache: false, written_at: now, syncer }
+        Self {
+            store,
+            schema: schema.clone(),
+            limits,
+            fills_cache: false,
+            defers_timestamps: false,
+            written_at: now,
+            syncer,
+        }
     }
 
     /// The fields that a merge must load for a [`RowWriter`]: the schema's, then the Timestamp.

@@ -242,7 +242,7 @@ impl<'a> RowWriter<'a> {
                     Chunk::sealed(store.clone(), address, chunks[at].clone()).column_once(field)
                 }
             };
-            compute_percentiles(field, &chunks, &column)
+            compute_percentiles(field, self.output.schema.timeline(), &chunks, &column)
         };
         let wanted =
             self.percentile_field.as_ref().filter(|_| !chunks.is_empty() && !store.is_scratch());

@@ -1,6 +1,7 @@
 //! The `ebbstore` binary, run as a user runs it.
 
 mod altering;
+mod bad_days;
 mod expiry;
 mod reading;
 pub mod shell;

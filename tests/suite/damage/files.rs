@@ -136,10 +136,11 @@ fn a_log_whose_start_is_missing_is_set_aside_whole() {
     collection.delete(&keys(&[2, 5])).unwrap();
     // As a crash in the middle of that flush leaves it, but for the loss of the first file.
     let second = only(&memory, "wal/");
+    let first = only(&before, "wal/");
     before.remove_all("wal/");
     before.files().insert(second.clone(), memory.files()[&second].clone());
-    assert_eq!(files_of(&problems(&before)), [second]);
-    let [loss] = repair(&before).try_into().unwrap();
+    assert_eq!(files_of(&problems(&before)), [first, second]);
+    let [_, loss] = repair(&before).try_into().unwrap();
     assert!(loss.ends_with("with 0 rows inserted and 2 keys deleted"), "{loss}");
     assert_eq!(live(&before), "2 third, 3 first, 4 second, 5 second, 6 third, 7 third");
 }

@@ -205,7 +205,7 @@ fn a_write_that_never_committed_stays_undone() {
     drop(collection.compaction().force().plan().unwrap());
     let before = flushed.copy();
     collection.insert(&large).unwrap();
-    assert_eq!(flushed.paths("wal/"), [""; 0]);
+    assert!(flushed.paths("wal/").iter().all(|path| flushed.files()[path].is_empty()));
     litter(&before, &flushed);
     let later = options().clock(Arc::new(ManualClock::new(sample::NOW + 5000)));
     later.open(before.location()).unwrap().insert(&rows(&[9], "last")).unwrap();

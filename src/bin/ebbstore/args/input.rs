@@ -3,9 +3,11 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use ebbstore::DataType;
+use ebbstore::arrow::array::{ArrayRef, new_empty_array};
+use ebbstore::arrow::compute::concat;
 use ebbstore::arrow::datatypes::TimeUnit;
 use ebbstore::formats::{DateOrder, Input, InputFormat, ReadOptions};
+use ebbstore::{DataType, Schema};
 
 use crate::failure::Result;
 
@@ -58,6 +60,15 @@ pub struct InputArgs {
 }
 
 impl InputArgs {
+    /// All the keys in a file, which may be none.
+    pub fn keys(&self, file: &Path, schema: &Schema) -> Result<ArrayRef> {
+        let mut columns = self.open(file)?.keys(schema)?.collect::<ebbstore::Result<Vec<_>>>()?;
+        columns.extend(
+            columns.is_empty().then(|| new_empty_array(&schema.key().data_type().to_arrow())),
+        );
+        Ok(concat(&columns.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+    }
+
     pub fn is_stdin(file: &Path) -> bool {
         file == "-"
     }

@@ -27,10 +27,10 @@ pub struct RowArgs {
 
 impl RowArgs {
     pub fn query(&self, collection: &Collection, context: &Context) -> Result<Query> {
-        let mut snapshot = collection.snapshot()?;
-        if let Some(time) = self.as_of {
-            snapshot = snapshot.as_of(time.timestamp(context.clock().now_micros()))?;
-        }
+        let snapshot = match self.as_of {
+            Some(time) => time.snapshot(collection, context)?,
+            None => collection.snapshot()?,
+        };
         let mut query = snapshot.query();
         if let Some(filter) = &self.filter {
             query = query.filter(Filter::parse(filter)?);

@@ -2,10 +2,11 @@
 
 use std::str::FromStr;
 
-use ebbstore::Timestamp;
+use ebbstore::{Collection, Snapshot, Timestamp};
 use jiff::fmt::temporal::Pieces;
 
 use super::parse_span;
+use crate::context::Context;
 use crate::terminal;
 
 const EXAMPLES: &str = "write it like 2025-12-31T08:00:00Z, now, -2h or +1d";
@@ -29,12 +30,16 @@ impl Time {
         }
     }
 
-    /// As a time to read at. A clock cannot tell the writes of one millisecond apart, so a read at
-    /// its time sees them all.
-    pub fn timestamp(self, now: i64) -> Timestamp {
+    /// The rows as they were then. A clock cannot tell the writes of one millisecond apart, so a
+    /// read at its time sees them all.
+    pub fn snapshot(
+        self,
+        collection: &Collection,
+        context: &Context,
+    ) -> ebbstore::Result<Snapshot> {
         match self {
-            Self::Raw(timestamp) => timestamp,
-            _ => Timestamp::from_unix_micros(self.micros(now)).end_of_millisecond(),
+            Self::Raw(timestamp) => collection.snapshot_as_of(timestamp),
+            _ => collection.snapshot_as_of_micros(self.micros(context.clock().now_micros())),
         }
     }
 }
@@ -107,13 +112,6 @@ mod tests {
         ] {
             assert_eq!(text.parse::<Time>().unwrap().micros(EIGHT), micros, "{text}");
         }
-    }
-
-    #[test]
-    fn only_a_raw_timestamp_splits_a_millisecond() {
-        let read_at = |text: &str| text.parse::<Time>().unwrap().timestamp(EIGHT).raw();
-        assert_eq!(read_at("463252488192000005"), 463_252_488_192_000_005);
-        assert_eq!(read_at("2025-12-31T08:00:00Z"), 463_252_488_192_000_000 + (1 << 18) - 1);
     }
 
     #[test]

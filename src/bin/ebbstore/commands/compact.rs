@@ -7,6 +7,7 @@ use ebbstore::compaction::{Plan, Progress};
 use ebbstore::segment::SegmentInfo;
 use ebbstore::{Collection, Compaction, Summary};
 
+use super::remains;
 use crate::args::{PolicyArgs, parse_size};
 use crate::context::Context;
 use crate::failure::Result;
@@ -59,13 +60,16 @@ impl Args {
         if let Some(bytes) = self.memory {
             options = options.memory_budget(bytes);
         }
+        #[cfg(not(feature = "ballista"))]
+        if self.cluster.is_some() {
+            return Err(crate::failure::Failure::lacks_feature("ballista"));
+        }
+        let collection = options.open(&self.dir)?;
         let summary = match &self.cluster {
-            None => self.compact(&options.open(&self.dir)?)?,
             #[cfg(feature = "ballista")]
             Some(scheduler) => ebbstore::ballista::Cluster::new(scheduler)?
-                .compact(&self.compaction(&options.open(&self.dir)?))?,
-            #[cfg(not(feature = "ballista"))]
-            Some(_) => return Err(crate::failure::Failure::lacks_feature("ballista")),
+                .compact(&self.compaction(&collection))?,
+            _ => self.compact(&collection)?,
         };
         note(match summary.plans {
             0 => self.nothing_to_do().to_owned(),
@@ -75,6 +79,7 @@ impl Args {
             let (bytes, files) = (size(summary.freed.bytes), count(summary.freed.files, "file"));
             note(format!("Freed {bytes} in {files}."));
         }
+        remains::after_compaction(&collection, &self.dir);
         Ok(())
     }
 

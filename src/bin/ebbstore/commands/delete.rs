@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
-use ebbstore::arrow::compute::concat;
 use ebbstore::{Collection, Filter};
 
+use super::remains;
 use crate::args::InputArgs;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -60,20 +60,22 @@ impl Args {
             0 => "No row matches.".to_owned(),
             rows => format!("Deleted {} at timestamp {timestamp}.", count(rows, "row")),
         });
+        if written.rows() > 0 {
+            remains::after_delete(&collection.schema(), &self.dir);
+        }
         Ok(())
     }
 
     fn by_keys(&self, file: &Path, collection: &Collection) -> Result {
-        let columns = self.input.open(file)?.keys(&collection.schema())?;
-        let columns = columns.collect::<ebbstore::Result<Vec<_>>>()?;
-        if columns.is_empty() {
+        let keys = self.input.keys(file, &collection.schema())?;
+        if keys.is_empty() {
             note(format!("There are no keys in {}.", InputArgs::name(file)));
             return Ok(());
         }
-        let keys = concat(&columns.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
         let written = collection.write().delete(&keys)?;
         let (keys, timestamp) = (count(written.rows(), "key"), written.timestamp().raw());
         note(format!("Deleted {keys} at timestamp {timestamp}."));
+        remains::after_delete(&collection.schema(), &self.dir);
         Ok(())
     }
 }

@@ -34,10 +34,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let mut snapshot = context.open_read_only(&self.dir)?.snapshot()?;
-        if let Some(time) = self.as_of {
-            snapshot = snapshot.as_of(time.timestamp(context.clock().now_micros()))?;
-        }
+        let collection = context.open_read_only(&self.dir)?;
+        let snapshot = match self.as_of {
+            Some(time) => time.snapshot(&collection, context)?,
+            None => collection.snapshot()?,
+        };
         let progress = ProgressBar::new("Exporting");
         let exported = milvus::export(&snapshot, &self.out)?;
         drop(progress);

@@ -57,14 +57,19 @@ impl Args {
         let (mut position, mut noted) = (0, Vec::new());
         for files in InputArgs::writes(&self.files) {
             let written = self.insert(&collection, files);
+            let in_doubt =
+                if matches!(written, Err(Failure::InDoubt(_))) { files.len() } else { 0 };
             if is_new_partition && position == 0 {
                 // It stays only if it gets rows. The failed write is the error to report.
-                if written.is_ok() || collection.drop_partition(&self.partition).is_err() {
+                if written.is_ok()
+                    || in_doubt > 0
+                    || collection.drop_partition(&self.partition).is_err()
+                {
                     note(format!("Created the partition {}.", self.partition));
                 }
             }
-            let (written, notes) =
-                written.map_err(|failure| failure.with_note(self.stopped_at(position)))?;
+            let (written, notes) = written
+                .map_err(|failure| failure.with_note(self.stopped_at(position, in_doubt)))?;
             note(describe(&written, &names(files)));
             for sentence in notes {
                 if !noted.contains(&sentence) {
@@ -103,11 +108,16 @@ impl Args {
         Ok((written, rows.notes()))
     }
 
-    fn stopped_at(&self, position: usize) -> String {
-        match self.files.split_at(position) {
-            ([], _) => "Nothing was written.".to_owned(),
-            (done, rest) => format!("Written: {}\nNot written: {}", names(done), names(rest)),
+    /// `in_doubt` files, from `position` on, were in a write that may have been stored.
+    fn stopped_at(&self, position: usize, in_doubt: usize) -> String {
+        if position + in_doubt == 0 {
+            return "Nothing was written.".to_owned();
         }
+        let (done, rest) = self.files.split_at(position);
+        let (doubtful, rest) = rest.split_at(in_doubt);
+        let lines = [("Written", done), ("Perhaps written", doubtful), ("Not written", rest)];
+        let lines = lines.into_iter().filter(|(_, files)| !files.is_empty());
+        Vec::from_iter(lines.map(|(fate, files)| format!("{fate}: {}", names(files)))).join("\n")
     }
 }
 

@@ -1,17 +1,20 @@
 //! A file for each command, with its `Args` and their `run`.
 
 mod alter;
+mod backup;
 mod compact;
 mod completions;
 mod create;
 mod delete;
 mod dump;
+mod erase;
 mod executor;
 mod export_milvus;
 mod flush;
 mod import_milvus;
 mod insert;
 mod query;
+mod remains;
 mod repair;
 mod scheduler;
 mod schema;
@@ -28,6 +31,7 @@ pub enum Command {
     Create(create::Args),
     Insert(insert::Args),
     Delete(delete::Args),
+    Erase(erase::Args),
     Flush(flush::Args),
     Query(query::Args),
     Search(search::Args),
@@ -39,6 +43,7 @@ pub enum Command {
     Dump(dump::Args),
     ImportMilvus(import_milvus::Args),
     ExportMilvus(export_milvus::Args),
+    Backup(backup::Args),
     Verify(verify::Args),
     Repair(repair::Args),
     Scheduler(scheduler::Args),
@@ -52,6 +57,7 @@ impl Command {
             Self::Create(args) => args.run(context),
             Self::Insert(args) => args.run(context),
             Self::Delete(args) => args.run(context),
+            Self::Erase(args) => args.run(context),
             Self::Flush(args) => args.run(context),
             Self::Query(args) => args.run(context),
             Self::Search(args) => args.run(context),
@@ -63,7 +69,8 @@ impl Command {
             Self::Dump(args) => args.run(),
             Self::ImportMilvus(args) => args.run(context),
             Self::ExportMilvus(args) => args.run(context),
-            Self::Verify(args) => args.run(),
+            Self::Backup(args) => args.run(context),
+            Self::Verify(args) => args.run(context),
             Self::Repair(args) => args.run(context),
             Self::Scheduler(args) => args.run(),
             Self::Executor(args) => args.run(),

@@ -109,8 +109,7 @@ mod run {
 
         fn table(&self, collection: &Collection, context: &Context) -> Result<Table> {
             let Some(time) = self.as_of else { return Ok(Table::new(collection.clone())) };
-            let time = time.timestamp(context.clock().now_micros());
-            Ok(Table::of_snapshot(collection.snapshot()?.as_of(time)?))
+            Ok(Table::of_snapshot(time.snapshot(collection, context)?))
         }
 
         fn session(&self) -> Result<SessionContext> {

@@ -1,13 +1,15 @@
 //! `ebbstore verify`
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ebbstore::Error;
 use ebbstore::repair::{Verification, verify};
 use serde_json::{Value as Json, json};
 
+use crate::context::Context;
 use crate::failure::{Failure, Result};
-use crate::terminal::{ProgressBar, count, escape, note, path, print, size};
+use crate::terminal::{ProgressBar, ahead_of_clock, count, escape, note, path, print, size};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,11 +31,17 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self) -> Result {
+    pub fn run(self, context: &Context) -> Result {
         let progress = ProgressBar::new("Verifying");
         let found = verify(&self.dir)?;
         drop(progress);
-        match if self.json { print(format!("{:#}", to_json(&found))) } else { show(&found) } {
+        let lead = found.last_timestamp.unix_micros().saturating_sub(context.clock().now_micros());
+        let lead =
+            u64::try_from(lead).ok().map(Duration::from_micros).filter(|lead| lead.as_secs() > 0);
+        if let Some(lead) = lead.filter(|_| !self.json) {
+            note(format!("warning: {}", ahead_of_clock(lead)));
+        }
+        match if self.json { print(format!("{:#}", to_json(&found, lead))) } else { show(&found) } {
             // The exit code is the verdict, whether or not anyone reads the list.
             Err(Failure::ClosedPipe) => {}
             printed => printed?,
@@ -66,7 +74,7 @@ fn show(found: &Verification) -> Result {
     Ok(())
 }
 
-fn to_json(found: &Verification) -> Json {
+fn to_json(found: &Verification, lead: Option<Duration>) -> Json {
     let entry = |error: &Error| json!({"file": error.file(), "offset": error.offset(), "message": error.message()});
     json!({
         "is_sound": found.is_sound(),
@@ -76,5 +84,6 @@ fn to_json(found: &Verification) -> Json {
         "stored_rows": found.stored_rows,
         "stored_bytes": found.stored_bytes,
         "logged_writes": found.logged_writes,
+        "ahead_of_clock_seconds": lead.map(|lead| lead.as_secs()),
     })
 }

@@ -3,6 +3,7 @@
 mod progress;
 mod safe;
 mod table;
+mod warnings;
 mod words;
 
 use std::fmt::Display;
@@ -11,7 +12,8 @@ use std::io::{self, Write};
 pub use progress::ProgressBar;
 pub use safe::{escape, guard, path};
 pub use table::Table;
-pub use words::{count, number, rows_and_deletes, size, span, time};
+pub use warnings::show_warnings;
+pub use words::{ahead_of_clock, count, number, rows_and_deletes, size, span, time};
 
 use crate::failure::Result;
 

@@ -50,6 +50,15 @@ pub fn span(span: Duration) -> String {
     if text.is_empty() { "0s".to_owned() } else { text }
 }
 
+/// What it means that a collection's timestamps are in the future.
+pub fn ahead_of_clock(lead: Duration) -> String {
+    format!(
+        "the collection's time is {} ahead of the clock, which is slow now or once ran fast; \
+         new writes go by the clock",
+        span(lead)
+    )
+}
+
 /// Microseconds since 1970 in RFC 3339.
 pub fn time(micros: i64) -> String {
     Value::Timestamptz(micros).to_string()

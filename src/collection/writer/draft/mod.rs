@@ -107,16 +107,13 @@ impl Writer {
         staged: &Staged<'_>,
         supplied: Option<Timestamp>,
     ) -> Result<Option<Timestamp>> {
-        let Some(timestamp) = self.stamp(&self.shared.view(), supplied, None)? else {
-            return Ok(None);
+        let layers = staged.layers()?;
+        let add_rows = |load: &mut Load<'_>, at| {
+            layers.final_rows(|partition, rows| {
+                load.add(partition, &rows, same_timestamp(at, rows.num_rows()))
+            })
         };
-        let (layers, mut load) = (staged.layers()?, Load::new(exclusive));
-        layers.final_rows(|partition, rows| {
-            load.add(partition, &rows, same_timestamp(timestamp, rows.num_rows()))
-        })?;
-        load.delete_stored(timestamp, |delete| layers.final_deletes(delete))?;
-        load.commit(|catalog| catalog.flushed = timestamp)?;
-        Ok(Some(timestamp))
+        Load::write(exclusive, supplied, None, add_rows, |delete| layers.final_deletes(delete))
     }
 }
 

@@ -105,7 +105,8 @@ impl<'a> Staged<'a> {
             let output = Output::new(store.clone(), schema, options.chunk_limits(), self.step);
             let address = view.catalog().address(partition, writer.versions.reserve(job, 1)?);
             let (mut rows, all) = (RowWriter::new(&output, address, 0), |_| Ok(Mask::All.into()));
-            let merge = Merge::new(list.chunks, output.fields(), writer.merge_limits(), all);
+            let merge =
+                Merge::new(list.chunks, output.fields(), writer.shared.options.merge_limits(), all);
             rows.write_merged(merge, || Ok(()))?;
             let written = rows.finish()?.into_iter();
             self.spilled.extend(written.map(|info| Segment::open(store, Arc::new(info))));

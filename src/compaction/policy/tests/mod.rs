@@ -11,7 +11,7 @@ use crate::segment::{
     StoredRows,
 };
 use crate::storage::layout::{Address, FIRST_LOG_ID, LOGS_PER_JOB};
-use crate::time::TimeRange;
+use crate::time::{Moment, TimeRange};
 
 const SECOND: i64 = 1_000_000;
 const NEVER: i64 = i64::MAX;

@@ -1,20 +1,26 @@
 //! What must be true of snapshots and of the files on disk.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use ebbstore::arrow::array::AsArray;
-use ebbstore::{Collection, ErrorKind, Query, Result, Snapshot, Timestamp};
+use ebbstore::binlog::Binlog;
+use ebbstore::segment::LogKind;
+use ebbstore::{Collection, ErrorKind, Metric, Query, Result, Search, Snapshot, Timestamp};
 
 use super::history::Setup;
-use super::model::{KEYS, Model, Row, SECOND, Time};
-use super::table::{partition_name, rows_of};
+use super::model::{GENERATED, KEYS, Model, Row, SECOND};
+use super::table::{DIMENSION, key_at, partition_name, rows_of};
 
 fn scan(query: Query) -> Vec<Row> {
     rows_of(&query.collect().expect("a scan failed"))
 }
 
-fn expected(model: &Model, time: Time) -> Vec<Row> {
-    model.rows_at(time).into_iter().map(|(_, row)| row).collect()
+/// The clock, and whether timestamps can be trusted to show its time.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub clock: i64,
+    pub was_put_back: bool,
 }
 
 #[track_caller]
@@ -41,8 +47,7 @@ pub fn matching<'a>(
     let (schema, partitions) = (snapshot.schema(), collection.partitions());
     let agrees = |model: &Model| {
         let own = setup.schema(model.settings).build().unwrap();
-        model.horizon.order == snapshot.oldest_readable()
-            && model.partitions.iter().map(|p| partition_name(*p)).eq(&partitions)
+        model.partitions.iter().map(|p| partition_name(*p)).eq(&partitions)
             && own.fields() == schema.fields()
             && own.properties().eq(schema.properties())
     };
@@ -59,52 +64,90 @@ pub fn matching<'a>(
 /// Checks the present rows, and keeps the models that explain them.
 pub fn present(snapshot: &Snapshot, models: &mut Vec<Model>, clock: i64) -> Result<()> {
     let found = rows_of(&snapshot.query().in_key_order().collect()?);
-    let last = models[models.len() - 1].clone();
-    models.retain(|model| expected(model, model.now(clock)) == found);
-    if models.is_empty() {
-        assert_same("a read of the present", &found, &expected(&last, last.now(clock)));
-    }
+    keep_explaining("a read of the present", &found, models, |model| {
+        Some(model.present_rows(clock))
+    });
+    models.iter_mut().for_each(|model| model.note_missing(&found, clock));
     Ok(())
 }
 
+/// Keeps the models whose rows are those found, or that cannot say.
+#[track_caller]
+fn keep_explaining(
+    what: &str,
+    found: &[Row],
+    models: &mut Vec<Model>,
+    rows: impl Fn(&Model) -> Option<Vec<(u8, Row)>>,
+) {
+    let owed = |model: &Model| rows(model).map(|rows| model.owed(rows, found));
+    let last = owed(&models[models.len() - 1]);
+    models.retain(|model| owed(model).is_none_or(|owed| owed == found));
+    if models.is_empty() {
+        assert_same(what, found, &last.unwrap());
+    }
+}
+
 /// Checks every kind of read of the present, and reads at other times.
-pub fn everything(setup: &Setup, snapshot: &Snapshot, models: &mut Vec<Model>, clock: i64) {
+pub fn everything(setup: &Setup, snapshot: &Snapshot, models: &mut Vec<Model>, reading: Reading) {
+    let clock = reading.clock;
     present(snapshot, models, clock).expect("a scan failed");
-    let (rows, now) = (models[0].rows_at(models[0].now(clock)), models[0].now(clock));
-    let all = expected(&models[0], now);
+    let rows = models[0].present_rows(clock);
+    let all: Vec<_> = rows.iter().map(|(_, row)| *row).collect();
     let mut stored = scan(snapshot.query());
     stored.sort();
     assert_same("a scan in storage order", &stored, &all);
-    assert_same("a get", &rows_of(&snapshot.get_many(&setup.keys(0..KEYS)).unwrap()), &all);
+    let named: Vec<_> = all.iter().copied().filter(|row| row.key != GENERATED).collect();
+    assert_same("a get", &rows_of(&snapshot.get_many(&setup.keys(0..KEYS)).unwrap()), &named);
     assert_eq!(snapshot.count().unwrap(), all.len() as u64, "the count");
+    if setup.has_vectors {
+        stored.sort_by_key(|row| row.serial);
+        let origin = vec![0f32; DIMENSION as usize];
+        let nearest = snapshot.query().search(&Search::near(origin).metric(Metric::L2).top(3));
+        assert_same("a search", &rows_of(&nearest.unwrap()[0]), &stored[..stored.len().min(3)]);
+    }
     for &partition in models[0].partitions.iter().skip(1) {
         let own: Vec<_> = rows.iter().filter(|row| row.0 == partition).map(|row| row.1).collect();
         let query = snapshot.query().partitions([partition_name(partition)]);
         assert_same("a scan of a partition", &scan(query.in_key_order()), &own);
     }
 
-    let oldest = snapshot.oldest_readable();
-    let writes: Vec<_> = models[0].write_times().filter(|at| *at >= oldest).collect();
+    let first = snapshot.oldest_readable();
+    let writes: Vec<_> = models[0].write_times().filter(|at| *at >= first).collect();
     let some_write = writes.get(clock as usize / 7 % writes.len().max(1)).copied();
     let before = |at: Timestamp| Timestamp::from_raw(at.raw().saturating_sub(1));
-    let ahead = Timestamp::from_unix_micros(now.order.unix_micros() + 4 * SECOND);
-    for at in [oldest, ahead].into_iter().chain(some_write).chain(some_write.map(before)) {
-        past(snapshot, models, at);
+    let ahead = Timestamp::from_unix_micros(clock + 4 * SECOND);
+    for at in [ahead, before(first)].into_iter().chain(some_write).chain(some_write.map(before)) {
+        past(setup, snapshot, models, reading, at);
     }
-    past(snapshot, models, before(oldest));
+    oldest(setup, snapshot, models, reading);
+}
+
+/// Checks the oldest readable time, and the first write from there on.
+pub fn oldest(setup: &Setup, snapshot: &Snapshot, models: &mut Vec<Model>, reading: Reading) {
+    let oldest = snapshot.oldest_readable();
+    let first_write = models[0].write_times().find(|at| *at > oldest);
+    for at in [oldest].into_iter().chain(first_write.filter(|_| reading.was_put_back)) {
+        past(setup, snapshot, models, reading, at);
+    }
 }
 
 /// Checks a read as of a time, and keeps the models that explain it.
-pub fn past(snapshot: &Snapshot, models: &mut Vec<Model>, at: Timestamp) {
+fn past(
+    setup: &Setup,
+    snapshot: &Snapshot,
+    models: &mut Vec<Model>,
+    reading: Reading,
+    at: Timestamp,
+) {
     if at < snapshot.oldest_readable() {
         return assert_eq!(snapshot.as_of(at).unwrap_err().kind(), ErrorKind::HistoryGone);
     }
     let found = scan(snapshot.as_of(at).unwrap().query().in_key_order());
-    let last = expected(&models[models.len() - 1], Time::of(at));
-    models.retain(|model| expected(model, Time::of(at)) == found);
-    if models.is_empty() {
-        assert_same(&format!("a read as of {}", at.raw()), &found, &last);
-    }
+    let shows_the_clock = !reading.was_put_back && !setup.has_host;
+    keep_explaining(&format!("a read as of {}", at.raw()), &found, models, |model| {
+        let shown = || model.time_shown_by(at).filter(|_| shows_the_clock);
+        model.time_of_write(at).or_else(shown).map(|time| model.rows_at(time))
+    });
 }
 
 /// Checks that every file that the manifest names is there whole, and returns the other files.
@@ -141,7 +184,7 @@ pub fn is_edit(manifest: &[u8]) -> bool {
 /// Checks what a collection of garbage has left, when no snapshot or plan is held.
 pub fn no_leftovers(collection: &Collection) {
     let mut others = files(collection);
-    others.retain(|path| path != "lock");
+    others.retain(|path| path != "lock" && !path.starts_with("backups/"));
     // The last checkpoint, the edits since, and at most a receipt for each.
     let manifests: Vec<_> = others.extract_if(.., |path| path.starts_with("manifest/0")).collect();
     let storage = collection.storage();
@@ -152,23 +195,41 @@ pub fn no_leftovers(collection: &Collection) {
         "old manifests are left over: {manifests:?}"
     );
     others.retain(|path| !manifests.contains(&path.replace("receipt/", "manifest/")));
-    // At most the log file that the next write goes to, if a crash left it without a record.
+    // The start of the log, and at most one file that a crash left without a record.
     let logs = others.extract_if(.., |path| path.starts_with("wal/")).count();
     let is_flushed = collection.flushed_timestamp() == collection.service_timestamp();
-    assert!(!is_flushed || logs <= 1, "{logs} log files are left over");
+    assert!(!is_flushed || logs <= 2, "{logs} log files are left over");
     assert!(others.is_empty(), "these files are left over: {others:?}");
 }
 
 /// Checks that no row is stored which was dead a retention and a purge deadline ago.
 pub fn purged(snapshot: &Snapshot, models: &[Model], clock: i64) {
-    let settings = models[0].settings;
-    let Some(deadline) = settings.purge_within else { return };
-    let overdue = |model: &Model| model.now(clock).seconds_earlier(settings.retention + deadline);
-    let allowed: BTreeSet<_> = models.iter().flat_map(|m| m.serials_from(overdue(m))).collect();
+    let overdue: Vec<_> = models.iter().map(|model| model.overdue(clock)).collect();
     for column in snapshot.segments().iter().flat_map(|segment| segment.column("text").unwrap()) {
         for text in column.as_string::<i32>().iter().flatten() {
             let serial = text.parse().unwrap();
-            assert!(allowed.contains(&serial), "row {serial} is stored past its purge deadline");
+            assert!(
+                !overdue.iter().all(|all| all.contains(&serial)),
+                "row {serial} is stored past its purge deadline"
+            );
         }
     }
+}
+
+/// Checks that no row and no delete of some keys is stored, in a segment or in the log.
+pub fn erased(collection: &Collection, keys: &Range<u8>) {
+    let (snapshot, storage) = (collection.snapshot().unwrap(), collection.storage());
+    let mut stored: Vec<_> =
+        snapshot.segments().iter().flat_map(|s| s.column("id").unwrap()).collect();
+    for log in collection.segments().iter().flat_map(|segment| segment.logs()) {
+        if log.kind == LogKind::Delta {
+            let binlog = Binlog::parse(storage.read(&log.path).unwrap()).unwrap();
+            stored.push(binlog.read_deletes().unwrap().keys().clone());
+        }
+    }
+    for column in stored {
+        let left = (0..column.len()).map(|at| key_at(&column, at)).find(|key| keys.contains(key));
+        assert_eq!(left, None, "an erased key is still stored");
+    }
+    assert_eq!(collection.flushed_timestamp(), collection.service_timestamp());
 }

@@ -7,7 +7,7 @@ use ebbstore::Durability;
 use fastrand::Rng;
 
 use super::disk::{Fault, Medium};
-use super::model::{KEYS, Rule, SECOND, Settings};
+use super::model::{KEYS, Rule, SECOND, Settings, YEAR};
 
 #[derive(Clone, Debug)]
 pub struct History {
@@ -18,9 +18,13 @@ pub struct History {
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub medium: Medium,
+    pub backup_medium: Medium,
     /// Seeds the values of rows, and what each fault and crash leaves.
     pub luck: u64,
     pub has_text_keys: bool,
+    /// Whether the collection generates keys, which it does only if they are integers, and its own.
+    pub has_auto_id: bool,
+    pub has_vectors: bool,
     pub has_host: bool,
     pub shards: u32,
     pub settings: Settings,
@@ -48,6 +52,11 @@ pub enum Step {
         width: usize,
         batches: usize,
     },
+    /// Rows without keys, if the collection generates them.
+    InsertGenerated {
+        rows: usize,
+        width: usize,
+    },
     /// A large insert whose stream fails at its end.
     AbandonedInsert,
     Delete {
@@ -58,6 +67,12 @@ pub enum Step {
         partition: Option<u8>,
         keys: Range<u8>,
     },
+    Erase {
+        keys: Range<u8>,
+        by_filter: bool,
+    },
+    /// Perhaps with a fault armed on the disk that it goes to.
+    Backup(Option<(Fault, u32)>),
     Tick,
     Sync,
     Flush,
@@ -152,15 +167,29 @@ impl Choices<'_> {
     fn setup(&mut self) -> Setup {
         let (retention, purge_within) = self.retention();
         let rule = self.pick(&[Rule::Field(0), Rule::Field(0), Rule::Never, Rule::Seconds(8)]);
+        let (has_text_keys, has_host) = (self.one_in(3), self.one_in(4));
         Setup {
-            medium: if self.one_in(5) { Medium::ObjectStore } else { Medium::Local },
+            medium: self.medium(),
+            backup_medium: self.medium(),
             luck: self.below(u8::MAX).into(),
-            has_text_keys: self.one_in(3),
-            has_host: self.one_in(4),
+            has_text_keys,
+            has_auto_id: self.one_in(3) && !has_text_keys && !has_host,
+            has_vectors: self.one_in(3),
+            has_host,
             shards: self.pick(&[1, 1, 2, 3]),
             settings: Settings { rule, retention, purge_within, added: None },
             handle: self.handle(),
         }
+    }
+
+    fn medium(&mut self) -> Medium {
+        if self.one_in(5) { Medium::ObjectStore } else { Medium::Local }
+    }
+
+    fn fault(&mut self) -> (Fault, u32) {
+        let fault = self.pick(&[Fault::Error, Fault::Error, Fault::Kill, Fault::Full]);
+        let within = self.pick(&[4, 4, 30, 200]);
+        (fault, self.below(within).into())
     }
 
     fn handle(&mut self) -> Handle {
@@ -202,6 +231,17 @@ impl Choices<'_> {
     /// One step, or a few that matter together and would seldom meet by chance.
     fn episode(&mut self) -> Vec<Step> {
         match self.below(40) {
+            // The clock is wrong by years for a while, and is put right.
+            36 => {
+                let leap = self.pick(&[3 * YEAR, 3 * YEAR, -3 * YEAR]);
+                let compact = Step::Compact { is_forced: self.one_in(2) };
+                let wrong = [Step::MoveClock(leap), self.insert(&[5], &[8]), compact];
+                let delete = Step::Delete { keys: self.keys(), count: 3 };
+                let right = [Step::MoveClock(-leap), self.insert(&[12], &[8]), Step::Check, delete];
+                let later =
+                    [Step::MoveClock(self.pick(&[9, 30]) * SECOND), Step::Maintain, Step::Check];
+                wrong.into_iter().chain(right).chain(later).collect()
+            }
             // More overlapping chunks than a small budget can merge at once.
             37 if self.one_in(5) => {
                 let (partition, keys) = (0, 0..KEYS);
@@ -238,7 +278,7 @@ impl Choices<'_> {
     fn step(&mut self) -> Step {
         use Ending::{Close, Kill, PowerCut, Stall};
         use Rule::{Field, Never, Seconds};
-        match self.below(128) {
+        match self.below(140) {
             0..24 => self.insert(&[1, 2, 5, 12, 30, 0], &[8, 8, 300]),
             24..27 => self.insert(&[20, 45], &[1000]),
             27 => Step::AbandonedInsert,
@@ -266,18 +306,22 @@ impl Choices<'_> {
             }
             88 => Step::AddField(self.pick(&[None, Some(6)])),
             89..97 => Step::MoveClock(SECOND * self.pick(&[1, 1, 2, 3, 5, 9, 700])),
-            97..100 => {
-                Step::MoveClock(self.pick(&[1, -1, 1000, -SECOND, -4 * SECOND, -30 * SECOND]))
-            }
+            97..100 => Step::MoveClock(self.pick(&[1, -1, -SECOND, -4 * SECOND, -30 * SECOND])),
             100..105 => Step::Check,
             105 => Step::Read,
             106..109 => Step::Follow,
             109..112 => Step::Hold { by_follower: self.one_in(2) },
             112..114 => Step::Release,
             114..122 => {
-                let fault = self.pick(&[Fault::Error, Fault::Error, Fault::Kill, Fault::Full]);
-                let within = self.pick(&[4, 4, 30, 200]);
-                Step::Arm(fault, self.below(within).into())
+                let (fault, after) = self.fault();
+                Step::Arm(fault, after)
+            }
+            122..124 => Step::MoveClock(YEAR * self.pick(&[1, -1, 3, -3])),
+            124..127 => Step::Erase { keys: self.keys(), by_filter: self.one_in(2) },
+            127..130 => Step::Backup(self.one_in(3).then(|| self.fault())),
+            130..134 => {
+                let (rows, width) = self.pick(&[(1, 8), (5, 8), (30, 1000)]);
+                Step::InsertGenerated { rows, width }
             }
             _ => Step::Reopen(
                 self.pick(&[Close, Kill, PowerCut, PowerCut, Stall]),

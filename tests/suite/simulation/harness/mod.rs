@@ -4,6 +4,7 @@
 //! it with `#[path]` and call `run(&History::from_bytes(data), Crashes::InHistory)`. It needs the
 //! crates `crc32fast`, `fastrand` and `rayon`. A failed check panics.
 
+mod backups;
 pub mod check;
 pub mod disk;
 pub mod history;

@@ -1,4 +1,7 @@
-//! What a collection must hold: a list of every write, and the rules of time spelled out.
+//! What a user expects a collection to hold: a list of every write, and the rules of time.
+//!
+//! It goes by the order of events and by what the clock read at each. It never computes a
+//! timestamp: it notes those that the collection hands out, and only expects them to rise.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -7,9 +10,12 @@ use std::sync::Arc;
 use ebbstore::Timestamp;
 
 pub const SECOND: i64 = 1_000_000;
+pub const YEAR: i64 = 365 * 86_400 * SECOND;
 
-/// Keys are below this, so that writes meet often.
+/// The keys that writes name are below this, so that they meet often.
 pub const KEYS: u8 = 48;
+/// Stands for a key that the collection generates, which must be one that no other row has.
+pub const GENERATED: u8 = u8::MAX;
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Row {
@@ -20,6 +26,15 @@ pub struct Row {
     pub width: usize,
     /// The values of the field `ttl`, and of the one that is added later.
     pub times: [Option<i64>; 2],
+}
+
+/// A named key and zero, or [`GENERATED`] and the row's serial.
+type Key = (u8, u32);
+
+impl Row {
+    fn key(&self) -> Key {
+        (self.key, if self.key == GENERATED { self.serial } else { 0 })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -48,48 +63,49 @@ pub struct Settings {
     pub added: Option<Option<i64>>,
 }
 
-/// A time on both scales: the one that orders writes, and the one that judges expiry.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// A point in the history: after so many writes and changes of the rule, at a clock reading.
+#[derive(Clone, Copy, Debug)]
 pub struct Time {
-    pub order: Timestamp,
+    writes: usize,
+    rule_changes: usize,
     pub micros: i64,
 }
 
-impl Time {
-    pub fn of(order: Timestamp) -> Self {
-        Self { order, micros: order.unix_micros() }
-    }
-
-    pub fn max(self, other: Self) -> Self {
-        Self { order: self.order.max(other.order), micros: self.micros.max(other.micros) }
-    }
-
-    pub fn seconds_earlier(self, seconds: i64) -> Self {
-        let span = Timestamp::from_unix_micros(seconds * SECOND).raw();
-        Self {
-            order: Timestamp::from_raw(self.order.raw() - span),
-            micros: self.micros / 1000 * 1000 - seconds * SECOND,
-        }
-    }
+#[derive(Clone, Debug, PartialEq)]
+struct Write {
+    /// Unknown until the write is acknowledged, or found after a crash.
+    timestamp: Option<Timestamp>,
+    /// The clock's millisecond, or the host's.
+    made_at: i64,
+    /// For each key, its new row and that row's partition, or `None` for a delete.
+    rows: Arc<BTreeMap<Key, Option<(u8, Row)>>>,
 }
 
-/// For each key written, its new row and that row's partition, or `None` for a delete.
-type Write = BTreeMap<u8, Option<(u8, Row)>>;
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct FormerRule {
+    rule: Rule,
+    /// The writes that came before its end.
+    writes: usize,
+    ended_at: i64,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
-    writes: Vec<(Timestamp, Arc<Write>)>,
-    /// Each former rule, and when it ended.
-    former: Vec<(Rule, Time)>,
+    writes: Vec<Write>,
+    former: Vec<FormerRule>,
     pub settings: Settings,
     pub partitions: BTreeSet<u8>,
-    pub horizon: Time,
+    /// The serials of rows that were there, and expired, when a compaction may have committed. If
+    /// the clock is put back, they need not return.
+    forfeit: BTreeSet<u32>,
+    /// Those of them that must not return, since they have been seen to be gone.
+    gone: BTreeSet<u32>,
 }
 
 impl Model {
     pub fn new(settings: Settings) -> Self {
-        let (partitions, horizon) = (BTreeSet::from([0]), Time::default());
-        Self { writes: Vec::new(), former: Vec::new(), settings, partitions, horizon }
+        let (partitions, forfeit, gone) = (BTreeSet::from([0]), BTreeSet::new(), BTreeSet::new());
+        Self { writes: Vec::new(), former: Vec::new(), settings, partitions, forfeit, gone }
     }
 
     pub fn last_write(&self) -> Timestamp {
@@ -97,80 +113,163 @@ impl Model {
     }
 
     pub fn write_times(&self) -> impl DoubleEndedIterator<Item = Timestamp> {
-        self.writes.iter().map(|(at, _)| *at)
+        self.writes.iter().filter_map(|write| write.timestamp)
     }
 
     pub fn now(&self, clock: i64) -> Time {
-        let rule_changed = self.former.last().map(|(_, until)| until.order).unwrap_or_default();
-        let order = Timestamp::from_unix_micros(clock).max(self.last_write()).max(rule_changed);
-        Time { order, micros: clock }.max(self.horizon)
+        Time { writes: self.writes.len(), rule_changes: self.former.len(), micros: clock }
     }
 
-    pub fn next_timestamp(&self, clock: i64) -> Timestamp {
-        Timestamp::from_unix_micros(clock).max(Timestamp::from_raw(self.now(0).order.raw() + 1))
+    /// The time of the write with a timestamp.
+    pub fn time_of_write(&self, at: Timestamp) -> Option<Time> {
+        let position = self.writes.iter().position(|write| write.timestamp == Some(at))?;
+        let rule_changes = self.former.iter().filter(|rule| rule.writes <= position).count();
+        Some(Time { writes: position + 1, rule_changes, micros: self.writes[position].made_at })
     }
 
-    /// The horizon of a compaction that is planned now.
-    pub fn next_horizon(&self, clock: i64) -> Time {
-        self.now(clock).seconds_earlier(self.settings.retention).max(self.horizon)
+    /// The time that any timestamp shows, given a clock that has never gone back. `None` if the
+    /// rule changed in the same millisecond, since a user cannot know which came first.
+    pub fn time_shown_by(&self, at: Timestamp) -> Option<Time> {
+        let (micros, ends) =
+            (at.unix_micros(), self.former.iter().map(|rule| rule.ended_at / 1000));
+        let writes = self.write_times().filter(|write| *write <= at).count();
+        let rule_changes = ends.clone().filter(|end| *end < micros / 1000).count();
+        (!ends.clone().any(|end| end == micros / 1000)).then_some(Time {
+            writes,
+            rule_changes,
+            micros,
+        })
     }
 
     /// The visible rows, each with its partition, in order of key.
     pub fn rows_at(&self, time: Time) -> Vec<(u8, Row)> {
         let mut latest = BTreeMap::new();
-        for (at, write) in self.writes.iter().filter(|(at, _)| *at <= time.order) {
-            latest.extend(write.iter().map(|(key, row)| (key, row.map(|row| (*at, row)))));
+        for (position, write) in self.writes[..time.writes].iter().enumerate() {
+            latest
+                .extend(write.rows.iter().map(|(key, row)| (key, row.map(|row| (position, row)))));
         }
-        let visible = |(written, (partition, mut row)): (Timestamp, (u8, Row))| {
-            row.times[1] = row.times[1].or(self.settings.added.flatten());
-            (!self.has_expired(written, &row, time)).then_some((partition, row))
+        let visible = |(position, (partition, row)): (usize, (u8, Row))| {
+            let row = self.with_default(row);
+            (!self.has_expired(position, &row, time)).then_some((partition, row))
         };
         latest.into_values().flatten().filter_map(visible).collect()
     }
 
-    /// The serials of the rows that are visible at a time or written after it.
-    pub fn serials_from(&self, time: Time) -> BTreeSet<u32> {
-        let later = self.writes.iter().filter(|(at, _)| *at > time.order);
-        let later = later.flat_map(|(_, write)| write.values().flatten().copied());
-        later.chain(self.rows_at(time)).map(|(_, row)| row.serial).collect()
+    /// As `rows_at`, for the present.
+    pub fn present_rows(&self, clock: i64) -> Vec<(u8, Row)> {
+        let mut rows = self.rows_at(self.now(clock));
+        rows.retain(|(_, row)| !self.gone.contains(&row.serial));
+        rows
     }
 
-    fn has_expired(&self, written: Timestamp, row: &Row, time: Time) -> bool {
-        let is_due = |rule, now: i64| match rule {
+    /// Those of some rows that a read must have, given what it has.
+    pub fn owed(&self, rows: Vec<(u8, Row)>, found: &[Row]) -> Vec<Row> {
+        let is_owed = |row: &Row| !self.forfeit.contains(&row.serial) || found.contains(row);
+        rows.into_iter().map(|(_, row)| row).filter(is_owed).collect()
+    }
+
+    /// Takes in a read of the present.
+    pub fn note_missing(&mut self, found: &[Row], clock: i64) {
+        let missing = self.present_rows(clock).into_iter().filter(|(_, row)| !found.contains(row));
+        self.gone.extend(missing.map(|(_, row)| row.serial).collect::<Vec<_>>());
+    }
+
+    /// A compaction may drop the rows that are there now, and expired at a clock reading.
+    pub fn forfeit_expired(&mut self, micros: i64) {
+        let rules = self.former.iter().map(|former| (former.rule, micros.min(former.ended_at)));
+        let rules: Vec<_> = rules.chain([(self.settings.rule, micros)]).collect();
+        let serials = self.serials_where(|at, row| {
+            rules.iter().any(|&(rule, now)| self.is_due(rule, at, row, now))
+        });
+        self.forfeit.extend(serials);
+    }
+
+    /// A compaction without retention has committed, so what has expired is gone for good.
+    pub fn drop_expired(&mut self, clock: i64) {
+        let serials = self
+            .serials_where(|at, row| self.is_due(self.settings.rule, at, row, clock / 1000 * 1000));
+        self.gone.extend(serials);
+    }
+
+    /// The serials of the rows that must be off the disk when the clock reads `clock`.
+    pub fn overdue(&self, clock: i64) -> BTreeSet<u32> {
+        let Settings { retention, purge_within: Some(deadline), .. } = self.settings else {
+            return BTreeSet::new();
+        };
+        let cutoff = clock / 1000 * 1000 - (retention + deadline) * SECOND;
+        // Once a clock that was put back nears its old time again, nobody can say which of the two
+        // was right, and the retention is kept by both.
+        let is_old = |write: &Write| {
+            let shown = write.timestamp.unwrap_or_default().unix_micros();
+            let is_plain = retention == 0 || shown == write.made_at || shown > clock + YEAR / 4;
+            write.made_at < cutoff && is_plain
+        };
+        // A rule can drop nothing before history has passed its start.
+        let has_settled_rule = retention == 0 || self.former.is_empty();
+        self.serials_where(|position, row| {
+            let next = self.writes[position + 1..].iter().find(|w| w.rows.contains_key(&row.key()));
+            let is_former_due = |former: &FormerRule| {
+                position < former.writes
+                    && self.is_due(former.rule, position, row, cutoff.min(former.ended_at))
+            };
+            let is_due = self.is_due(self.settings.rule, position, row, cutoff)
+                || self.former.iter().any(is_former_due);
+            next.is_some_and(is_old) || (has_settled_rule && is_due)
+        })
+    }
+
+    fn serials_where(&self, test: impl Fn(usize, &Row) -> bool) -> BTreeSet<u32> {
+        let rows = self.writes.iter().enumerate().flat_map(|(position, write)| {
+            write.rows.values().flatten().map(move |(_, row)| (position, self.with_default(*row)))
+        });
+        rows.filter(|(position, row)| test(*position, row)).map(|(_, row)| row.serial).collect()
+    }
+
+    fn with_default(&self, row: Row) -> Row {
+        Row { times: [row.times[0], row.times[1].or(self.settings.added.flatten())], ..row }
+    }
+
+    fn is_due(&self, rule: Rule, position: usize, row: &Row, now: i64) -> bool {
+        match rule {
             Rule::Never => false,
             Rule::Field(field) => row.times[field].is_some_and(|due| 0 < due && due <= now),
-            Rule::Seconds(ttl) => written.unix_micros() + ttl * SECOND <= now,
-        };
-        for &(rule, until) in &self.former {
-            if time.order < until.order {
-                return is_due(rule, time.micros.min(until.micros));
-            }
-            if written < until.order && is_due(rule, until.micros) {
-                return true;
-            }
+            Rule::Seconds(ttl) => self.writes[position].made_at + ttl * SECOND <= now,
         }
-        is_due(self.settings.rule, time.micros)
     }
 
-    pub fn write(&mut self, at: Timestamp, change: &Change, clock: i64) {
-        let write = match change {
-            Change::Insert { partition, rows, .. } => {
-                rows.iter().map(|row| (row.key, Some((*partition, *row)))).collect()
-            }
-            Change::Delete(keys) => keys.iter().map(|key| (*key, None)).collect(),
-            Change::DeleteWhere { partition, keys } => (self.rows_at(self.now(clock)).iter())
-                .filter(|(own, row)| partition.is_none_or(|p| p == *own) && keys.contains(&row.key))
-                .map(|(_, row)| (row.key, None))
-                .collect(),
-            Change::Tick => Write::new(),
+    fn has_expired(&self, position: usize, row: &Row, time: Time) -> bool {
+        let (ended, later) = self.former.split_at(time.rule_changes);
+        let had_expired = |former: &FormerRule| {
+            position < former.writes && self.is_due(former.rule, position, row, former.ended_at)
         };
-        self.writes.push((at, Arc::new(write)));
+        let (rule, now) = match later.first() {
+            Some(former) => (former.rule, time.micros.min(former.ended_at)),
+            None => (self.settings.rule, time.micros),
+        };
+        ended.iter().any(had_expired) || self.is_due(rule, position, row, now)
+    }
+
+    /// `supplied` is the host's timestamp.
+    pub fn write(&mut self, supplied: Option<Timestamp>, change: &Change, clock: i64) {
+        let rows = match change {
+            Change::Insert { partition, rows, .. } => {
+                rows.iter().map(|row| (row.key(), Some((*partition, *row)))).collect()
+            }
+            Change::Delete(keys) => keys.iter().map(|key| ((*key, 0), None)).collect(),
+            Change::DeleteWhere { partition, keys } => (self.present_rows(clock).iter())
+                .filter(|(own, row)| partition.is_none_or(|p| p == *own) && keys.contains(&row.key))
+                .map(|(_, row)| (row.key(), None))
+                .collect(),
+            Change::Tick => BTreeMap::new(),
+        };
+        let made_at = supplied.map_or(clock / 1000 * 1000, Timestamp::unix_micros);
+        self.writes.push(Write { timestamp: supplied, made_at, rows: Arc::new(rows) });
     }
 
     pub fn alter(&mut self, settings: Settings, clock: i64) {
         if settings.rule != self.settings.rule {
-            let until = Time { order: self.next_timestamp(clock), ..self.now(clock) };
-            self.former.push((self.settings.rule, until));
+            let (rule, writes) = (self.settings.rule, self.writes.len());
+            self.former.push(FormerRule { rule, writes, ended_at: clock });
         }
         self.settings = settings;
     }
@@ -178,15 +277,26 @@ impl Model {
     /// Its rows go at every time, and what they had replaced stays replaced.
     pub fn drop_partition(&mut self, partition: u8) {
         self.partitions.remove(&partition);
-        for row in self.writes.iter_mut().flat_map(|(_, write)| Arc::make_mut(write).values_mut()) {
+        for row in self.writes.iter_mut().flat_map(|w| Arc::make_mut(&mut w.rows).values_mut()) {
             row.take_if(|(own, _)| *own == partition);
         }
     }
 
-    /// The same without the writes after `last`, unless no write has that timestamp.
+    /// It is as if no write had ever named these keys.
+    pub fn erase(&mut self, keys: &Range<u8>) {
+        for write in &mut self.writes {
+            Arc::make_mut(&mut write.rows).retain(|(key, _), _| !keys.contains(key));
+        }
+    }
+
+    /// The same without the writes after `last`, unless no write can have that timestamp.
     pub fn through(&self, last: Timestamp) -> Option<Self> {
         let mut model = self.clone();
-        model.writes.retain(|(at, _)| *at <= last);
-        (model.last_write() == last).then_some(model)
+        if let Some(write) = model.writes.last_mut().filter(|_| self.last_write() < last) {
+            write.timestamp.get_or_insert(last);
+        }
+        model.writes.retain(|write| write.timestamp.is_some_and(|at| at <= last));
+        let has_rules_writes = model.former.iter().all(|rule| rule.writes <= model.writes.len());
+        (model.last_write() == last && has_rules_writes).then_some(model)
     }
 }

@@ -127,7 +127,7 @@ impl World {
         self.disk.shielded(|| {
             check::files(self.writer());
             check::present(&snapshot, &mut models, now).expect("a scan failed");
-            check::past(&snapshot, &mut models, snapshot.oldest_readable());
+            check::oldest(&self.setup, &snapshot, &mut models, self.reading());
         });
         if last < self.model().last_write() {
             self.count("recoveries without unsynced writes");
@@ -135,12 +135,14 @@ impl World {
         // What a writer has shown must not go again.
         let known = &mut self.known;
         (known.models, known.doubts) = (models, Vec::new());
+        known.retained.retain(|(write, _)| *write <= last);
         (known.logged, known.synced, known.is_created) = (last, last, true);
     }
 
     /// A writer that has been replaced can change nothing, whatever it tries.
     fn check_fenced(&mut self, stalled: &Collection) {
         let at = Timestamp::from_raw(stalled.service_timestamp().raw() + 1);
+        let at = self.setup.has_host.then_some(at);
         let delete = || self.setup.write(stalled, at, &Change::Delete((0..KEYS).collect()));
         let first_try = self.luck.u8(..4);
         let result: Result<()> = self.disk.shielded(|| {
@@ -164,10 +166,10 @@ impl World {
         for (at, change) in self.known.host_log.clone() {
             if at > self.model().last_write() {
                 self.count("writes restored by a host");
-                self.write(at, &change);
+                self.write(Some(at), &change);
                 continue;
             }
-            let replay = || self.setup.write(self.writer(), at, &change);
+            let replay = || self.setup.write(self.writer(), Some(at), &change);
             match self.disk.shielded(replay) {
                 Ok(written) => assert!(written.is_none_or(|written| written.was_replayed())),
                 Err(error) => self.excuse(&error),

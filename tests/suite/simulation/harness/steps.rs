@@ -4,12 +4,14 @@ use std::ops::{ControlFlow, Range};
 use std::sync::mpsc::channel;
 
 use ebbstore::compaction::{Executor, Outcome, Plan, Progress};
-use ebbstore::{Collection, Durability, Error, ErrorKind, Location, Result, Summary, Timestamp};
+use ebbstore::{
+    Collection, Durability, Error, ErrorKind, HolderKind, Location, Result, Summary, Timestamp,
+};
 
 use super::check;
 use super::disk::Medium;
 use super::history::{Ending, Step};
-use super::model::{Change, KEYS, Model, Row, Rule, SECOND, Settings};
+use super::model::{Change, GENERATED, KEYS, Row, Rule, SECOND, Settings, YEAR};
 use super::table::partition_name;
 use super::world::{Held, World};
 
@@ -21,6 +23,15 @@ impl World {
                 let (partition, rows) = (self.existing(partition), self.rows(keys, rows, width));
                 self.write_next(Change::Insert { partition, rows, batches });
             }
+            Step::InsertGenerated { rows, width } => {
+                let mut rows = self.rows(&(0..KEYS), rows, width);
+                rows.iter_mut()
+                    .filter(|_| self.setup.has_auto_id)
+                    .for_each(|row| row.key = GENERATED);
+                self.write_next(Change::Insert { partition: 0, rows, batches: 2 });
+            }
+            Step::Erase { ref keys, by_filter } => self.erase(keys, by_filter),
+            Step::Backup(fault) => self.back_up(fault),
             Step::AbandonedInsert => self.abandon_insert(),
             Step::Delete { ref keys, count } => {
                 let keys = (0..count).map(|_| self.luck.u8(keys.clone())).collect();
@@ -63,7 +74,7 @@ impl World {
                 let default = default.map(|seconds| now + seconds * SECOND);
                 self.alter(Settings { added: settings.added.or(Some(default)), ..settings });
             }
-            Step::MoveClock(micros) => self.clock.set(now + micros),
+            Step::MoveClock(micros) => self.move_clock(micros),
             Step::Check => self.check(),
             Step::Read => {
                 let read = |snapshot| check::present(&snapshot, &mut self.known.models, now);
@@ -93,6 +104,36 @@ impl World {
         }
     }
 
+    fn move_clock(&mut self, by: i64) {
+        // Timestamps begin in 1970.
+        let now = Some(self.now() + by).filter(|&now| now > YEAR).unwrap_or(self.now());
+        self.known.was_put_back |= by <= -SECOND;
+        self.known.retained.iter_mut().for_each(|(_, lowest)| *lowest = now.min(*lowest));
+        self.clock.set(now);
+    }
+
+    fn erase(&mut self, keys: &Range<u8>, by_filter: bool) {
+        let (setup, erased) = (self.setup, self.changed(|model| model.erase(keys)));
+        // It can fail after its commit, while it removes files.
+        self.known.models.extend(erased.clone());
+        let done = self.attempt(erased, |collection| match by_filter {
+            true => collection.erasure().matching(&setup.filter(keys)),
+            false => collection.erasure().keys(&setup.keys(keys.clone())),
+        });
+        let Some(done) = done.filter(|_| self.process.is_alive()) else { return };
+        self.count(if done.rows > 0 { "erasures" } else { "erasures of no row" });
+        self.disk.shielded(|| {
+            // A filter finds no key of which only a delete is left.
+            if !by_filter {
+                check::erased(self.writer(), keys);
+            }
+            let is_held = done.holders.iter().any(|holder| holder.kind == HolderKind::Snapshot);
+            if !is_held && self.plans.is_empty() && self.outcomes.is_empty() {
+                check::no_leftovers(self.writer());
+            }
+        });
+    }
+
     fn existing(&self, partition: u8) -> u8 {
         if self.model().partitions.contains(&partition) { partition } else { 0 }
     }
@@ -115,26 +156,28 @@ impl World {
         serials.take(count).map(row).collect()
     }
 
-    fn next_timestamp(&mut self) -> Timestamp {
+    fn host_timestamp(&mut self) -> Option<Timestamp> {
         if !self.setup.has_host {
-            return self.model().next_timestamp(self.now());
+            return None;
         }
         // A host's time need not be the collection's.
         let skew = [0, 0, 0, -5, 2][self.luck.usize(..5)] * SECOND;
         let last = self.known.host_log.last().map(|(at, _)| *at).unwrap_or_default();
         let after_last = Timestamp::from_raw(last.max(self.model().last_write()).raw() + 1);
-        Timestamp::from_unix_micros(self.now() + skew).max(after_last)
+        Some(
+            Timestamp::from_unix_micros(self.now() + skew)
+                .max(after_last)
+                .max(self.known.host_floor),
+        )
     }
 
     fn write_next(&mut self, change: Change) {
-        let at = self.next_timestamp();
-        if self.setup.has_host {
-            self.known.host_log.push((at, change.clone()));
-        }
-        self.write(at, &change);
+        let supplied = self.host_timestamp();
+        self.known.host_log.extend(supplied.map(|at| (at, change.clone())));
+        self.write(supplied, &change);
     }
 
-    pub fn write(&mut self, at: Timestamp, change: &Change) {
+    pub fn write(&mut self, supplied: Option<Timestamp>, change: &Change) {
         if let Change::Insert { partition, .. }
         | Change::DeleteWhere { partition: Some(partition), .. } = change
             && !self.model().partitions.contains(partition)
@@ -142,11 +185,35 @@ impl World {
             return;
         }
         let (setup, now) = (self.setup, self.now());
-        let next = self.changed(|model| model.write(at, change, now));
-        let Some(written) = self.attempt(next, |c| setup.write(c, at, change)) else { return };
-        if let Some(written) = written {
-            assert_eq!((written.timestamp(), written.was_replayed()), (at, false));
+        let (previous, earlier_doubts) = (self.model().last_write(), self.known.doubts.len());
+        let next = self.changed(|model| model.write(supplied, change, now));
+        let mut is_ruled_out = false;
+        let write = |collection: &Collection| {
+            let written = setup.write(collection, supplied, change);
+            written.inspect_err(|error| {
+                is_ruled_out = !error.is_in_doubt() && error.kind() != ErrorKind::MustReopen
+            })
+        };
+        let Some(written) = self.attempt(next, write) else {
+            // A write that is said not to be in doubt must never turn up.
+            if is_ruled_out {
+                self.known.doubts.truncate(earlier_doubts);
+            }
+            return;
+        };
+        assert!(written.as_ref().is_none_or(|written| !written.was_replayed()));
+        let at = written.map(|written| written.timestamp()).or(supplied).unwrap();
+        assert!(
+            at > previous && supplied.is_none_or(|supplied| supplied == at),
+            "timestamps must rise"
+        );
+        if supplied.is_none() {
+            let is_true = at.unix_millis() == now as u64 / 1000;
+            assert!(is_true || self.known.was_put_back, "a timestamp does not show the clock");
+            self.known.retained.push((at, now));
         }
+        self.known.models =
+            self.known.models.iter().filter_map(|model| model.through(at)).collect();
         // A write that failed must not turn up behind one that came after it.
         self.known.doubts.clear();
         let durability = setup.handle.durability;
@@ -161,12 +228,11 @@ impl World {
 
     fn abandon_insert(&mut self) {
         let (setup, at, rows) =
-            (self.setup, self.next_timestamp(), self.rows(&(0..KEYS), 40, 1000));
+            (self.setup, self.host_timestamp(), self.rows(&(0..KEYS), 40, 1000));
         let failure = Err(Error::new(ErrorKind::Cancelled, "the stream broke"));
         let batches = rows.chunks(36).map(|rows| Ok(setup.batch(rows))).chain([failure]);
         self.attempt(Vec::new(), |collection| {
-            let write = collection.write();
-            let write = if setup.has_host { write.at(at) } else { write };
+            let write = at.into_iter().fold(collection.write(), |write, at| write.at(at));
             let error = write.insert_all(batches).unwrap_err();
             if error.kind() == ErrorKind::Cancelled { Ok(()) } else { Err(error) }
         });
@@ -174,6 +240,13 @@ impl World {
 
     fn alter(&mut self, settings: Settings) {
         let (schema, now) = (self.setup.schema(settings), self.now());
+        if self.setup.has_host && settings.rule != self.model().settings.rule {
+            let (oldest, last) = (self.snapshot().oldest_readable(), self.model().last_write());
+            let floor =
+                Timestamp::from_unix_micros(now).max(oldest).max(last).max(self.known.host_floor);
+            self.known.host_floor = Timestamp::from_raw(floor.raw() + 1);
+            self.known.host_log.retain(|(at, _)| *at <= last);
+        }
         let next = self.changed(|model| model.alter(settings, now));
         self.attempt(next, |collection| collection.alter(|_| schema));
     }
@@ -207,12 +280,12 @@ impl World {
     }
 
     fn compact(&mut self, run: impl FnOnce(&Collection) -> Result<Summary>) {
-        let (before, now) = (self.known.models.clone(), self.now());
-        let advanced = self.changed(|model| model.horizon = model.next_horizon(now));
-        // A run that fails may have committed some of its plans.
-        self.known.models.extend(advanced.clone());
-        let Some(summary) = self.attempt(advanced.clone(), run) else { return };
-        self.known.models = if summary.report.rows_in > 0 { advanced } else { before };
+        let now = self.now();
+        self.permit_dropping(self.retention_cutoff());
+        let Some(summary) = self.attempt(Vec::new(), run) else { return };
+        if summary.report.rows_in > 0 && self.model().settings.retention == 0 {
+            self.known.models = self.changed(|model| model.drop_expired(now));
+        }
         if self.disk.faults() > self.faults_at_open {
             return;
         }
@@ -225,18 +298,17 @@ impl World {
     }
 
     fn plan(&mut self, is_forced: bool) {
-        let now = self.now();
-        let horizons: Vec<_> = self.known.models.iter().map(|m| m.next_horizon(now)).collect();
+        let cutoff = self.retention_cutoff();
         let plans = self.attempt(Vec::new(), |collection| match is_forced {
             true => collection.compaction().force().plan(),
             false => collection.compaction().plan(),
         });
-        self.plans.extend(plans.into_iter().flatten().map(|plan| (plan, horizons.clone())));
+        self.plans.extend(plans.into_iter().flatten().map(|plan| (plan, cutoff)));
     }
 
     fn execute(&mut self) {
         while !self.plans.is_empty() {
-            let (plan, horizons) = self.plans.remove(0);
+            let (plan, cutoff) = self.plans.remove(0);
             let budget = self.setup.handle.memory_budget;
             let is_remote = self.luck.bool();
             let outcome = self.attempt(Vec::new(), |collection| {
@@ -248,7 +320,7 @@ impl World {
                 let outcome = executor.execute(&Plan::from_bytes(&plan.to_bytes())?)?;
                 Outcome::from_bytes(&outcome.to_bytes())
             });
-            self.outcomes.extend(outcome.map(|outcome| (outcome, horizons)));
+            self.outcomes.extend(outcome.map(|outcome| (outcome, cutoff)));
         }
     }
 
@@ -256,30 +328,26 @@ impl World {
         self.execute();
         let Some(newest) = self.outcomes.len().checked_sub(1) else { return };
         let at = newest.saturating_sub(which);
-        let (outcome, horizons) =
+        let (outcome, cutoff) =
             if keeps { self.outcomes[at].clone() } else { self.outcomes.remove(at) };
-        let advance = |&horizon| self.changed(|model| model.horizon = model.horizon.max(horizon));
-        let next: Vec<Model> = match outcome.report().rows_in {
-            0 => self.known.models.clone(),
-            _ => horizons.iter().flat_map(advance).collect(),
-        };
-        let before = self.known.models.clone();
-        let is_committed = self.attempt(next, |collection| match collection.commit(&outcome) {
-            Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
-            result => result.map(|_| true),
-        });
+        // A plan from a clock that has been put back since must drop nothing by that clock.
+        if cutoff / SECOND <= self.now() / SECOND {
+            self.permit_dropping(cutoff);
+        }
+        let is_committed =
+            self.attempt(Vec::new(), |collection| match collection.commit(&outcome) {
+                Err(error) if error.kind() == ErrorKind::Stale => Ok(false),
+                result => result.map(|_| true),
+            });
         match is_committed {
             Some(true) => self.count(outcome.plan().kind().name()),
-            Some(false) => {
-                self.count("stale commits");
-                self.known.models = before;
-            }
+            Some(false) => self.count("stale commits"),
             None => {}
         }
     }
 
     fn check(&mut self) {
-        let (snapshot, now) = (self.snapshot(), self.now());
+        let (snapshot, now) = (self.snapshot(), self.reading());
         self.disk.clone().shielded(|| {
             check::files(self.writer());
             check::everything(&self.setup, &snapshot, &mut self.known.models, now);
@@ -300,7 +368,7 @@ impl World {
 
     /// Checks that a follower sees every logged write, and nothing that was never tried.
     fn follow(&mut self) -> Held {
-        let (options, now) = (self.setup.handle.options(&self.clock), self.now());
+        let (options, now) = (self.setup.handle.options(&self.clock), self.reading());
         self.disk.clone().shielded(|| {
             let (process, follower) = self.follower.get_or_insert_with(|| {
                 let process = self.disk.process();

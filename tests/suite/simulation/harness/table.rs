@@ -1,12 +1,14 @@
 //! Between the model's values and the crate's: schemas, options, batches and writes.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ebbstore::arrow::array::{
-    Array, ArrayRef, AsArray, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    Array, ArrayRef, AsArray, FixedSizeListArray, Int64Array, RecordBatch, StringArray,
+    TimestampMicrosecondArray,
 };
-use ebbstore::arrow::datatypes::{Int64Type, TimestampMicrosecondType};
+use ebbstore::arrow::datatypes::{Float32Type, Int64Type, TimestampMicrosecondType};
 use ebbstore::compaction::Policy;
 use ebbstore::{
     Collection, DEFAULT_PARTITION, DataType, Field, Filter, ManualClock, Options, Result, Schema,
@@ -14,8 +16,9 @@ use ebbstore::{
 };
 
 use super::history::{Handle, Setup};
-use super::model::{Change, Row, Rule, Settings};
+use super::model::{Change, GENERATED, Row, Rule, Settings};
 
+pub const DIMENSION: u32 = 8;
 const TIME_FIELDS: [&str; 2] = ["ttl", "added"];
 
 fn seconds(count: i64) -> Duration {
@@ -40,6 +43,7 @@ impl Handle {
             .memory_budget(self.memory_budget)
             .cache_bytes(self.cache_bytes)
             .policy(policy)
+            .read_timeout(Duration::ZERO)
     }
 }
 
@@ -53,6 +57,12 @@ impl Setup {
             .field(time_field(0))
             .shards(self.shards)
             .retention(seconds(settings.retention));
+        if self.has_vectors {
+            schema = schema.field(Field::new("vector", DataType::FloatVector(DIMENSION)));
+        }
+        if self.has_auto_id {
+            schema = schema.auto_id();
+        }
         schema = match settings.added {
             None => schema,
             Some(None) => schema.field(time_field(1)),
@@ -74,20 +84,34 @@ impl Setup {
     pub fn keys(&self, keys: impl Iterator<Item = u8>) -> ArrayRef {
         match self.has_text_keys {
             true => Arc::new(StringArray::from_iter_values(keys.map(|key| format!("{key:02}")))),
-            false => Arc::new(Int64Array::from_iter_values(keys.map(i64::from))),
+            false => Arc::new(Int64Array::from_iter_values(keys.map(int_key))),
         }
     }
 
     fn key(&self, key: u8) -> Value {
-        if self.has_text_keys { format!("{key:02}").into() } else { key.into() }
+        if self.has_text_keys { format!("{key:02}").into() } else { int_key(key).into() }
+    }
+
+    pub fn filter(&self, keys: &Range<u8>) -> Filter {
+        let id = || Filter::field("id");
+        id().ge(self.key(keys.start)).and(id().lt(self.key(keys.end)))
     }
 
     pub fn batch(&self, rows: &[Row]) -> RecordBatch {
         let texts = rows.iter().map(|row| format!("{:01$}", row.serial, row.width));
-        let mut columns: Vec<(_, ArrayRef)> = vec![
-            ("id", self.keys(rows.iter().map(|row| row.key))),
-            ("text", Arc::new(StringArray::from_iter_values(texts))),
-        ];
+        let mut columns: Vec<(_, ArrayRef)> =
+            vec![("text", Arc::new(StringArray::from_iter_values(texts)))];
+        if rows.iter().all(|row| row.key != GENERATED) {
+            columns.push(("id", self.keys(rows.iter().map(|row| row.key))));
+        }
+        if self.has_vectors {
+            let vectors = rows.iter().map(|row| Some(vector_of(row.serial).map(Some)));
+            let vectors = FixedSizeListArray::from_iter_primitive::<Float32Type, _, _>(
+                vectors,
+                DIMENSION as i32,
+            );
+            columns.push(("vector", Arc::new(vectors)));
+        }
         for (at, name) in TIME_FIELDS.into_iter().enumerate() {
             let times: TimestampMicrosecondArray = rows.iter().map(|row| row.times[at]).collect();
             if times.null_count() < rows.len() {
@@ -101,10 +125,10 @@ impl Setup {
     pub fn write(
         &self,
         collection: &Collection,
-        at: Timestamp,
+        supplied: Option<Timestamp>,
         change: &Change,
     ) -> Result<Option<Written>> {
-        let write = if self.has_host { collection.write().at(at) } else { collection.write() };
+        let write = supplied.into_iter().fold(collection.write(), |write, at| write.at(at));
         let written = match change {
             Change::Insert { partition, rows, batches } => {
                 let batches = rows.chunks(rows.len().div_ceil(*batches).max(1));
@@ -113,29 +137,53 @@ impl Setup {
             }
             Change::Delete(keys) => write.delete(&self.keys(keys.iter().copied())),
             Change::DeleteWhere { partition, keys } => {
-                let id = || Filter::field("id");
-                let filter = id().ge(self.key(keys.start)).and(id().lt(self.key(keys.end)));
                 let write = partition.iter().fold(write, |w, p| w.partition(partition_name(*p)));
-                write.delete_where(&filter)
+                write.delete_where(&self.filter(keys))
             }
-            Change::Tick => return collection.tick(at).map(|()| None),
+            Change::Tick => return collection.tick(supplied.unwrap()).map(|()| None),
         };
         written.map(Some)
     }
 }
 
+/// Named keys are negative, so that a generated one cannot be named later.
+fn int_key(key: u8) -> i64 {
+    i64::from(key) - 100
+}
+
+pub fn key_at(keys: &dyn Array, at: usize) -> u8 {
+    match keys.as_string_opt::<i32>() {
+        Some(keys) => keys.value(at).parse().unwrap(),
+        None => match keys.as_primitive::<Int64Type>().value(at) {
+            1.. => GENERATED,
+            named => (named - int_key(0)).try_into().unwrap(),
+        },
+    }
+}
+
+/// The lower the serial, the nearer the origin.
+fn vector_of(serial: u32) -> [f32; DIMENSION as usize] {
+    std::array::from_fn(|at| if at == serial as usize % 8 { serial as f32 } else { 0.0 })
+}
+
 pub fn rows_of(batch: &RecordBatch) -> Vec<Row> {
     let row = |at: usize| {
-        let key = match batch["id"].as_string_opt::<i32>() {
-            Some(keys) => keys.value(at).parse().unwrap(),
-            None => batch["id"].as_primitive::<Int64Type>().value(at).try_into().unwrap(),
-        };
         let time = |name| {
             let times = batch.column_by_name(name)?.as_primitive::<TimestampMicrosecondType>();
             times.is_valid(at).then(|| times.value(at))
         };
         let text = batch["text"].as_string::<i32>().value(at);
-        Row { key, serial: text.parse().unwrap(), width: text.len(), times: TIME_FIELDS.map(time) }
+        let serial = text.parse().unwrap();
+        if let Some(vectors) = batch.column_by_name("vector") {
+            let vector = vectors.as_fixed_size_list().value(at);
+            assert_eq!(vector.as_primitive::<Float32Type>().values(), &vector_of(serial));
+        }
+        Row {
+            key: key_at(&batch["id"], at),
+            serial,
+            width: text.len(),
+            times: TIME_FIELDS.map(time),
+        }
     };
     (0..batch.num_rows()).map(row).collect()
 }

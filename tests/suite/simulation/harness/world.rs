@@ -6,13 +6,16 @@ use ebbstore::compaction::{Outcome, Plan};
 use ebbstore::{Clock, Collection, ErrorKind, ManualClock, Result, Snapshot, Timestamp};
 use fastrand::Rng;
 
+use super::backups::Backup;
+use super::check::Reading;
 use super::disk::{Disk, Process};
 use super::history::{Ending, Setup, Step};
-use super::model::{Change, Model, Time};
+use super::model::{Change, Model, SECOND};
 use super::{Crashes, Tally, check};
 
-/// 2025-12-31T00:00:00Z, in microseconds.
-const START: i64 = 1_767_139_200_000_000;
+/// Just after 2025-12-31T00:00:00Z, in microseconds. The clock moves by whole seconds, and by too
+/// few microseconds to leave a millisecond: the collection may ignore a step back of under a second.
+const START: i64 = 1_767_139_200_000_500;
 
 /// What the collection has promised, and so what a crash may leave.
 #[derive(Clone)]
@@ -28,7 +31,13 @@ pub struct Knowledge {
     pub is_created: bool,
     /// The writes that a host would replay.
     pub host_log: Vec<(Timestamp, Change)>,
+    /// The host stamps no write earlier, or that would count as made before a change of the rule.
+    pub host_floor: Timestamp,
     pub last_serial: u32,
+    /// Whether the clock has ever gone back.
+    pub was_put_back: bool,
+    /// For each write that must still be readable, the lowest clock reading since it.
+    pub retained: Vec<(Timestamp, i64)>,
 }
 
 pub struct Held {
@@ -49,9 +58,10 @@ pub struct World {
     pub faults_at_open: u64,
     pub follower: Option<(Process, Collection)>,
     pub held: Vec<Held>,
-    /// Each with the horizons that it may have.
-    pub plans: Vec<(Plan, Vec<Time>)>,
-    pub outcomes: Vec<(Outcome, Vec<Time>)>,
+    /// Each with the clock reading, less the retention, at which it was made.
+    pub plans: Vec<(Plan, i64)>,
+    pub outcomes: Vec<(Outcome, i64)>,
+    pub backup: Option<Backup>,
     /// How many more crashes may be nested in one another.
     pub crash_depth: u8,
     pub tally: Tally,
@@ -70,7 +80,10 @@ impl World {
                 synced: Timestamp::default(),
                 is_created: false,
                 host_log: Vec::new(),
+                host_floor: Timestamp::default(),
                 last_serial: 0,
+                was_put_back: false,
+                retained: Vec::new(),
             },
             process: disk.process(),
             disk,
@@ -80,6 +93,7 @@ impl World {
             held: Vec::new(),
             plans: Vec::new(),
             outcomes: Vec::new(),
+            backup: None,
             crash_depth: if crashes == Crashes::Everywhere { 2 } else { 0 },
             tally: Tally::new(),
         }
@@ -99,6 +113,22 @@ impl World {
 
     pub fn now(&self) -> i64 {
         self.clock.now_micros()
+    }
+
+    pub fn reading(&self) -> Reading {
+        Reading { clock: self.now(), was_put_back: self.known.was_put_back }
+    }
+
+    /// The clock reading through which a compaction that starts now may drop history.
+    pub fn retention_cutoff(&self) -> i64 {
+        self.now() - self.model().settings.retention * SECOND
+    }
+
+    /// Allows for a compaction, whether or not it then commits.
+    pub fn permit_dropping(&mut self, cutoff: i64) {
+        let Knowledge { models, doubts, retained, .. } = &mut self.known;
+        models.iter_mut().chain(doubts).for_each(|model| model.forfeit_expired(cutoff));
+        retained.retain(|(_, lowest_since)| *lowest_since / 1000 > cutoff / 1000);
     }
 
     /// Any of the states, for what they all have in common.
@@ -169,6 +199,9 @@ impl World {
         assert_eq!(snapshot.last_write(), self.model().last_write(), "the writer's last write");
         let states = self.known.models.iter();
         self.known.models = check::matching(&self.setup, (self.writer(), &snapshot), states);
+        if let Some((write, _)) = self.known.retained.first() {
+            assert!(snapshot.oldest_readable() <= *write, "history is gone within the retention");
+        }
         self.known.logged = self.known.logged.max(flushed);
         self.known.synced = self.known.synced.max(flushed);
     }

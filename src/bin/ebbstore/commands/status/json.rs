@@ -4,6 +4,7 @@ use ebbstore::segment::{Level, SegmentInfo, State};
 use ebbstore::{Collection, RowCounts, SegmentStatus, Status};
 use serde_json::{Value as Json, json};
 
+use crate::commands::remains::holders_json;
 use crate::terminal::time;
 
 pub fn describe(status: &Status, collection: &Collection) -> Json {
@@ -24,6 +25,8 @@ pub fn describe(status: &Status, collection: &Collection) -> Json {
         "log_bytes": status.log_bytes,
         "unreferenced_bytes": status.unreferenced_bytes,
         "pinned_versions": status.pinned_versions,
+        "holders": holders_json(&status.holders),
+        "ahead_of_clock_seconds": status.ahead_of_clock.map(|lead| lead.as_secs()),
         "segments": status.segments.iter().map(describe_segment).collect::<Vec<_>>(),
     });
     with_counts(json, &status.total)

@@ -7,7 +7,9 @@ use ebbstore::{Collection, Due, Schema, SegmentStatus, Status, Usage};
 
 use super::fates;
 use crate::commands::schema::settings;
-use crate::terminal::{Table, count, number, rows_and_deletes, size, span, time};
+use crate::terminal::{
+    Table, ahead_of_clock, count, escape, number, rows_and_deletes, size, span, time,
+};
 
 const BAR_WIDTH: u64 = 30;
 
@@ -113,7 +115,7 @@ fn rules_and_files(status: &Status, schema: &Schema) -> Table {
     let mut table = settings(schema);
     let history = match status.oldest_readable {
         oldest if oldest.raw() == 0 => "all of it can be read".to_owned(),
-        oldest => format!("can be read from {oldest}"),
+        _ => format!("can be read from {}", time(status.oldest_readable_micros)),
     };
     table.row(["History", &history]);
     let growing = status.segments.iter().filter(|segment| segment.info.is_none());
@@ -136,7 +138,16 @@ fn rules_and_files(status: &Status, schema: &Schema) -> Table {
             &format!("hold the files of {versions}, even past a purge deadline"),
         ]);
     }
+    for holder in &status.holders {
+        table.row(["Not purged", &escape(&holder.to_string())]);
+    }
+    if schema.purge_within().is_some() && cfg!(feature = "ballista") {
+        table.row(["Not purged", "results of `sql --cluster`, on its executors for 5 minutes"]);
+    }
     table.row(["Now", &to_the_second(status.now_micros)]);
+    if let Some(lead) = status.ahead_of_clock {
+        table.row(["Warning", &ahead_of_clock(lead)]);
+    }
     table
 }
 

@@ -60,6 +60,8 @@ struct State {
     /// A fault, and how many operations pass before it.
     armed: Option<(Fault, u32)>,
     is_full: bool,
+    /// No new file may take its files past this many bytes.
+    capacity: Option<u64>,
     is_shielded: bool,
     faults: u64,
     images: Option<Vec<Image>>,
@@ -83,6 +85,7 @@ impl Disk {
             next_ticket: 0,
             armed: None,
             is_full: false,
+            capacity: None,
             is_shielded: false,
             faults: 0,
             images: None,
@@ -132,6 +135,12 @@ impl Disk {
     pub fn heal(&self) {
         let mut state = self.state();
         (state.armed, state.is_full) = (None, false);
+    }
+
+    /// Limits its size to what it holds now, and so many bytes more.
+    pub fn leave_free(&self, bytes: u64) {
+        let mut state = self.state();
+        state.capacity = Some(state.used_bytes() + bytes);
     }
 
     /// How many operations have been made to fail.

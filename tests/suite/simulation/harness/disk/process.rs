@@ -28,6 +28,10 @@ impl Process {
         if !state.is_alive[self.id] {
             return Err(io::Error::other("the process is dead").into());
         }
+        let overflows = |capacity| state.used_bytes() + data.len() as u64 > capacity;
+        if matches!(verb, "write" | "publish") && state.capacity.is_some_and(overflows) {
+            return Err(io::Error::from(ErrorKind::StorageFull).into());
+        }
         let fault = state.next_fault(!data.is_empty());
         if let Some(journal) = &mut state.journal {
             let mut hasher = DefaultHasher::new();
@@ -49,6 +53,10 @@ impl Process {
 }
 
 impl State {
+    pub(super) fn used_bytes(&self) -> u64 {
+        self.tree.list("").iter().map(|(_, size)| size).sum()
+    }
+
     fn next_fault(&mut self, needs_space: bool) -> Option<Fault> {
         match &mut self.armed {
             _ if self.is_shielded => return None,

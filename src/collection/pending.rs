@@ -1,0 +1,110 @@
+//! Keeping answers about the past from changing.
+//!
+//! A write takes its timestamp before it shows, so a read of a time in between would lack it at
+//! first and have it later. A logged write closes that gap within one sync. A large one leaves a
+//! locked marker before it takes its timestamp, and a read of the past waits while there is one.
+
+use std::time::{Duration, Instant};
+
+use super::Collection;
+use super::writer::Writer;
+use crate::error::{Error, ErrorKind, Result};
+use crate::query::Snapshot;
+use crate::storage::layout::{SCRATCH, scratch_folder};
+use crate::storage::{Lock, LockMode, Storage};
+use crate::time::Timestamp;
+use crate::versions::WriteJob;
+
+/// Followed by a timestamp that the write's own is not below.
+const MARKER: &str = "/pending-";
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+
+/// A large write that has its timestamp, and does not show yet.
+pub(crate) struct PendingWrite<'a> {
+    storage: &'a dyn Storage,
+    path: String,
+    lock: Option<Lock>,
+}
+
+impl<'a> PendingWrite<'a> {
+    pub fn announce(writer: &'a Writer, job: &WriteJob) -> Result<Self> {
+        let earliest = writer.shared.now(&writer.shared.view()).timestamp;
+        let folder = scratch_folder(writer.versions.reserve(job, 1)?);
+        let mut pending = Self {
+            storage: writer.shared.storage(),
+            path: format!("{folder}{MARKER}{}", earliest.raw()),
+            lock: None,
+        };
+        pending.storage.write(&pending.path, &[])?;
+        // A reader holds the lock only for the instant that it takes to test it.
+        let deadline = writer.shared.read_deadline();
+        loop {
+            pending.lock = pending.storage.lock(&pending.path, LockMode::Shared)?;
+            if pending.lock.is_some() || Instant::now() >= deadline {
+                return Ok(pending);
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+    }
+}
+
+impl Drop for PendingWrite<'_> {
+    fn drop(&mut self) {
+        // Without its lock the marker means nothing, and the next writer's sweep removes it.
+        self.lock = None;
+        _ = self.storage.remove(&self.path);
+    }
+}
+
+impl Collection {
+    /// The rows as they were at a timestamp. Unlike [`Snapshot::as_of`], it first waits for a write
+    /// that has an earlier timestamp and is still being stored, so its answer is final.
+    ///
+    /// Fails with [`ErrorKind::HistoryGone`] if compaction has passed that time, and with
+    /// [`ErrorKind::TimedOut`] after the [`read_timeout`](super::Options::read_timeout).
+    pub fn snapshot_as_of(&self, time: Timestamp) -> Result<Snapshot> {
+        self.settled_snapshot(|_| time)?.as_of(time)
+    }
+
+    /// As [`snapshot_as_of`](Self::snapshot_as_of), for a [`Clock`](crate::Clock) reading, with all
+    /// the writes of its millisecond. This is right even after the clock has been put back, when
+    /// timestamps no longer show its time.
+    pub fn snapshot_as_of_micros(&self, micros: i64) -> Result<Snapshot> {
+        let clock = self.shared.options.clock.now_micros();
+        let time = |at: &Snapshot| at.schema().timeline().timestamps_at(micros, clock).last;
+        let snapshot = self.settled_snapshot(time)?;
+        snapshot.as_of_moment(time(&snapshot), Timestamp::from_unix_micros(micros).unix_micros())
+    }
+
+    /// A snapshot that no write up to a time can still be missing from.
+    fn settled_snapshot(&self, time: impl Fn(&Snapshot) -> Timestamp) -> Result<Snapshot> {
+        let snapshot = self.snapshot()?;
+        let (time, deadline) = (time(&snapshot), self.shared.read_deadline());
+        if time <= snapshot.last_write() {
+            return Ok(snapshot);
+        }
+        drop(self.writer().map(|writer| writer.stamping.lock()));
+        while has_pending_write(self.shared.storage(), time)? {
+            if Instant::now() >= deadline {
+                let message = "a large write of that time is still being committed; try again";
+                return Err(Error::new(ErrorKind::TimedOut, message));
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+        self.snapshot()
+    }
+}
+
+fn has_pending_write(storage: &dyn Storage, through: Timestamp) -> Result<bool> {
+    for (path, _) in storage.list(SCRATCH)? {
+        let earliest = path.split_once(MARKER).and_then(|(_, raw)| raw.parse().ok());
+        if earliest.is_some_and(|raw| Timestamp::from_raw(raw) <= through) {
+            match storage.lock(&path, LockMode::Exclusive) {
+                Ok(None) => return Ok(true),
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,7 @@
+//! A wrong clock, a full disk, a backup, an order to erase, and reads of the past.
+
+mod backup;
+mod clock;
+mod erase;
+mod full_disk;
+mod past;
