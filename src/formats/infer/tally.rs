@@ -34,6 +34,8 @@ enum Obstacle {
     NullWord,
     /// Such as 007, or an integer beyond 64 bits.
     SpoiledAsNumber,
+    /// Such as $5 or 5%, or digits of another script.
+    DecoratedNumber,
     ShortenedList,
     UnquotedList,
     Word,
@@ -172,13 +174,14 @@ impl Tally {
             Obstacle::NullWord | Obstacle::Word if has_others => {
                 format!("if that means NULL, give {}", option("--null", &example.text))
             }
-            Obstacle::JsonString if *typed > 0 => {
+            Obstacle::JsonString if *typed > 0 && *kind != Kind::Json => {
                 format!("the other values would fit {}", type_option(column, kind.data_type()))
             }
             Obstacle::SpoiledAsNumber => format!(
                 "a number would not keep that as it is written, but {} makes one",
                 type_option(column, number_type(&example.text))
             ),
+            Obstacle::DecoratedNumber => "a number has the digits 0 to 9, and no unit".to_owned(),
             Obstacle::ShortenedList => SHORTENED.to_owned(),
             Obstacle::UnquotedList => format!(
                 "to read it as a list, give {}",
@@ -197,6 +200,12 @@ impl Obstacle {
                 Some(_) if text.contains(", ") => Self::UnquotedList,
                 _ => Self::Word,
             };
+        }
+        let bare = text.trim_matches(|c: char| "$€£¥% ".contains(c));
+        let is_numeral = |c: char| c.is_numeric() || ",.-．".contains(c);
+        let is_decorated = bare.len() < text.len() || !bare.is_ascii();
+        if is_decorated && bare.contains(char::is_numeric) && bare.chars().all(is_numeral) {
+            return Self::DecoratedNumber;
         }
         if !text.trim_start_matches(['-', '+', '−']).starts_with(|c: char| c.is_ascii_digit()) {
             return if is_null_word(text) { Self::NullWord } else { Self::Word };

@@ -48,7 +48,7 @@ impl Input {
     }
 
     /// Opens several paths as one input, read in this order. NumPy files of one folder are the
-    /// columns of the same rows, unless they are numbered like `part1.npy` and `part2.npy`.
+    /// columns of the same rows, unless they are parts of one, like `part1.npy` and `part2.npy`.
     pub fn open_all(
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
         options: &ReadOptions,

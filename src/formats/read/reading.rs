@@ -55,6 +55,13 @@ impl Reading {
         fields.get(position_of(fields.iter().map(Field::name), column)?)
     }
 
+    /// The dense vector field, if there is exactly one.
+    pub fn only_vector_field(&self) -> Option<&Field> {
+        let fields = self.schema.as_ref()?.fields().iter();
+        let mut vectors = fields.filter(|field| field.data_type.dimension().is_some());
+        vectors.next().filter(|_| vectors.next().is_none())
+    }
+
     pub fn is_key(&self, column: &str) -> bool {
         fold(column) == fold(&self.key)
     }

@@ -93,6 +93,7 @@ fn rows_within_one_object_are_found() {
         r#"{"rows":[{"x":5},{"x":6}]}"#,
         "{\n \"rows\": [\n{\"x\":5}\n]\n}\n{\"rows\":[]}{\"rows\":[{\"x\":6}]}",
         r#"{"x":{"0":5,"1":6}}"#,
+        r#"{"x":{"0":5,"1":6},"y":{}}"#,
         r#"{"0":{"x":5},"1":{"x":6}}"#,
         r#"{"columns":["x"],"index":[0,1],"data":[[5],[6]]}"#,
         r#"{"schema":{"fields":[],"primaryKey":["index"]},"data":[{"index":0,"x":5},{"x":6}]}"#,
@@ -160,6 +161,8 @@ fn a_footer_is_left_out_on_request() {
 fn an_unnamed_index_is_left_out_with_a_note() {
     let plain = ReadOptions::new();
     assert_eq!(dynamic(",x\n0,a\n", &plain), "{x:a}");
+    assert!(dynamic("x,\na,0\n", &plain).contains("--ignore-column ''"));
+    assert_eq!(dynamic("x,\na,0\n", &ReadOptions::new().ignore_column("")), "{x:a}");
     assert!(notes(&schema(), ",id\n0,1\n", &plain).contains("index"));
     assert_eq!(notes(&schema(), ",id\n,1\n", &plain), "");
 }

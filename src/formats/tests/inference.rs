@@ -66,6 +66,7 @@ fn a_doubtful_choice_has_a_note_with_the_cell_and_the_option() {
         ("id,x\n1,01/02/2025", "\"01/02/2025\"", "--date-order"),
         ("id,x\n1,2\nTotal,2", "line 3 of f holds \"Total\"", "--skip-footer 1"),
         ("id,x\na,2\nb,2\nTotal,4", "\"Total\"", "--skip-footer 1"),
+        ("id,x\n1,$5", "\"$5\"", "no unit"),
         ("id,x\n1,007", "\"007\"", "--column-type x=INT64"),
         ("id,x\n1,0.5\n2,1234567890123456789", "\"1234567890123456789\"", "x=VARCHAR"),
         ("id,x\n1,\"[a, b]\"", "\"[a, b]\"", "'x=ARRAY<VARCHAR>'"),
@@ -94,6 +95,9 @@ fn a_key_that_is_generated_need_not_be_there() {
     for (text, expected) in [
         ("name;n\na;1\n", "id name n"),
         ("Report, 2025\n\nlang,n,m\nid,1,2\n", "id lang n m"),
+        ("Report,,\nname,n,\na,1,\n", "id name n"),
+        ("name,n,,,\na,1,,,\n", "id name n"),
+        ("country,2024,2025\nde,7,9\n", "id country $meta"),
         ("tags\na|b\nc|d\n", "id tags"),
         (",v\n0,\"[1.\n 2.]\"\n", "id v"),
     ] {

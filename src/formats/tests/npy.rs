@@ -83,3 +83,16 @@ fn the_arrays_of_a_folder_must_be_as_long_as_each_other() {
         "{message}"
     );
 }
+
+#[test]
+fn matrices_that_name_no_field_are_parts_of_the_vector_field() {
+    let folder = tempfile::tempdir().unwrap();
+    for name in ["monday.npy", "tuesday.npy"] {
+        std::fs::write(folder.path().join(name), matrix("False", "(1, 2)", &[1, 2])).unwrap();
+    }
+    let schema =
+        with_fields(&[("v", T::FloatVector(2))]).auto_id().dynamic_field().build().unwrap();
+    let rows = Input::open(folder.path(), &ReadOptions::new()).unwrap().rows(&schema).unwrap();
+    let lines = rows.map(|batch| text(&batch.unwrap(), OutputFormat::JsonLines, schema.fields()));
+    assert_eq!(lines.collect::<String>(), "{\"v\":[1.0,2.0]}\n".repeat(2));
+}

@@ -96,7 +96,12 @@ fn open(file: File, most_rows: usize, reading: &Reading) -> Result<(BatchDecoder
         kept = vec![kept[keys::position(&candidates, &reading.key)?]];
     }
     let index = index.filter(|index| !reading.is_for_keys || reading.is_key(&index.name));
-    let mask = ProjectionMask::roots(builder.parquet_schema(), kept.iter().copied());
+    // A group without columns has no field, so positions among the two may differ.
+    let written = builder.parquet_schema();
+    let mut roots: Vec<_> =
+        (0..written.num_columns()).map(|at| written.get_column_root_idx(at)).collect();
+    roots.dedup();
+    let mask = ProjectionMask::roots(written, kept.iter().filter_map(|at| roots.get(*at).copied()));
     let batch_rows = (BATCH_BYTES / widest.max(1)).clamp(1, most_rows);
     let reader =
         builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(damaged)?;

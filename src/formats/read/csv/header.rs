@@ -118,6 +118,17 @@ impl Header {
         Ok(Ok(header))
     }
 
+    /// Whether the names are mostly words, or else count up, as years and positions do.
+    fn has_labels(&self) -> bool {
+        let names = self.names.iter().filter(|name| !(name.is_empty() || is_index(name)));
+        let (numbers, words): (Vec<_>, Vec<_>) = names.partition(|name| is_number_or_date(name));
+        let follows = |[one, next]: &[&String; 2]| {
+            one.parse::<u32>().is_ok_and(|one| next.parse() == Ok(u64::from(one) + 1))
+        };
+        words.len() > numbers.len()
+            || (!words.is_empty() && numbers.len() > 1 && numbers.array_windows().all(follows))
+    }
+
     fn read(line: &str, delimiter: u8, escape: Option<char>) -> Option<Self> {
         let mut cells = Cells::default();
         cells.split(line, true, Dialect { escape, ..Dialect::plain(Some(delimiter)) }).ok()?;
@@ -167,26 +178,22 @@ impl<'a> Opening<'a> {
         })
     }
 
-    /// The first line that has mostly words, and is as wide as the records below it. It takes a
+    /// The first line that has labels, and is as wide as the records below it. It takes a
     /// number or a date in those to tell a title from the header of a single column of text.
     fn guess(&self) -> Option<(usize, Header)> {
-        let has_words = |header: &Header| {
-            let is_word =
-                |name: &&String| !(name.is_empty() || is_index(name) || is_number_or_date(name));
-            let named = header.names.iter().filter(|name| !is_index(name)).count();
-            header.names.iter().filter(is_word).count() * 2 > named
-        };
         let heads_table = |(index, header): &(usize, Header)| {
             let below: Vec<_> = self.records_below(*index, header).take(5).collect();
             let has_value = |cells: &Cells| cells.iter().any(|cell| is_number_or_date(cell.text));
-            header.names.len() > 1
+            let filled = header.names.iter().filter(|name| !name.is_empty()).count();
+            // A spreadsheet pads its title to the width of the table.
+            (filled > 1 && filled * 2 > header.names.len())
                 && below.iter().all(|cells| cells.len() == header.names.len())
                 && (*index == 0 || below.iter().any(has_value))
         };
         let first_and_widest =
             |(index, header): &(usize, Header)| (*index, Reverse(header.names.len()));
-        let table = self.readings().filter(|(_, header)| has_words(header)).filter(heads_table);
-        let first = || self.readings().min_by_key(first_and_widest).filter(|(_, h)| has_words(h));
+        let table = self.readings().filter(|(_, header)| header.has_labels()).filter(heads_table);
+        let first = || self.readings().min_by_key(first_and_widest).filter(|(_, h)| h.has_labels());
         table.min_by_key(first_and_widest).or_else(first)
     }
 

@@ -18,6 +18,8 @@ pub struct Records {
     cells: Cells,
     /// Whether each column has a name and is not ignored.
     is_kept: Vec<bool>,
+    /// Whether columns without a name may hold values, since they are ignored.
+    ignores_nameless: bool,
     null_text: Option<String>,
     footer_rows: usize,
     /// The records that may yet turn out to be the footer, with their lines.
@@ -27,10 +29,12 @@ pub struct Records {
 impl Records {
     pub fn new(text: Text, header: Header, reading: &Reading) -> Self {
         let names: Vec<_> = header.names.iter().map(String::as_str).collect();
-        let treated = names.iter().zip(reading.treatments(&names));
-        let is_kept = treated.map(|(name, how)| !name.is_empty() && how != Treatment::Ignore);
+        let treated: Vec<_> = names.iter().zip(reading.treatments(&names)).collect();
+        let is_kept =
+            treated.iter().map(|(name, how)| !name.is_empty() && *how != Treatment::Ignore);
         Self {
             is_kept: is_kept.collect(),
+            ignores_nameless: treated.contains(&(&"", Treatment::Ignore)),
             spelling: Spelling::of_csv(&reading.options, header.dialect.delimiter),
             header,
             text,
@@ -108,12 +112,14 @@ impl Records {
                 names.len()
             ));
         }
-        let is_nameless = |at: usize| names.get(at).is_none_or(String::is_empty);
+        let is_nameless =
+            |at: usize| names.get(at).is_none_or(|name| name.is_empty() && !self.ignores_nameless);
         match self.cells.iter().enumerate().find(|(at, cell)| is_nameless(*at) && !cell.is_blank())
         {
             None => Ok(()),
             Some((at, cell)) if at < names.len() => Err(format!(
-                "column {} holds {} but has no name in the header",
+                "column {} holds {} but has no name in the header; name it, or leave it out with \
+                 --ignore-column ''",
                 at + 1,
                 excerpt(cell.text)
             )),

@@ -19,6 +19,7 @@ use super::reading::Reading;
 use super::text::{self, Text};
 use crate::error::{Error, Result};
 use crate::formats::{InputFormat, ReadOptions};
+use crate::schema::Field;
 
 pub struct InputFile {
     /// For a stream, its name.
@@ -156,11 +157,14 @@ fn open_text(file: Opened, is_part: bool, reading: &Reading) -> Result<Content> 
     Ok(Content::Lines { text, is_csv })
 }
 
-/// The name that `emb_0.npy` and `emb_1.npy` share, if they are parts of one column.
+/// The name of the column, if these arrays are its parts: `emb_0.npy` and `emb_1.npy`, or any that
+/// would as columns leave a vector field without one.
 fn series_name(files: &[(String, InputFile)], reading: &Reading) -> Option<String> {
+    if files.len() < 2 || files.iter().any(|(stem, _)| reading.expects(stem)) {
+        return None;
+    }
     let is_numbering = |c: char| c.is_ascii_digit() || "_-. ".contains(c);
     let mut names = files.iter().map(|(stem, _)| stem.trim_end_matches(is_numbering));
-    let shared = names.next().filter(|first| names.all(|name| name == *first))?;
-    let is_series = files.len() > 1 && !files.iter().any(|(stem, _)| reading.expects(stem));
-    is_series.then(|| shared.to_owned())
+    let shared = names.next().filter(|first| names.all(|name| name == *first));
+    shared.or(reading.only_vector_field().map(Field::name)).map(str::to_owned)
 }

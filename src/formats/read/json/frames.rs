@@ -1,5 +1,7 @@
 //! Files in which pandas saved a whole frame as one JSON object, in any orientation.
 
+use std::collections::HashMap;
+
 use serde_json::value::RawValue;
 
 use super::values::JsonRow;
@@ -29,8 +31,6 @@ pub fn rows(members: &[Member], reading: &Reading) -> Option<Vec<String>> {
 
 /// `{"id": {"0": 7, "1": 8}}`, which is the default.
 fn by_columns(columns: &[Member], cells: &[Vec<Member>], reading: &Reading) -> Option<Vec<String>> {
-    let labels = cells.first()?;
-    let has_labels = |column: &Vec<Member>| names(column).eq(names(labels));
     let takes_object = |name: &str| {
         let data_type = reading.field(name).map(|field| &field.data_type);
         matches!(data_type, Some(DataType::Json | DataType::SparseFloatVector))
@@ -38,13 +38,22 @@ fn by_columns(columns: &[Member], cells: &[Vec<Member>], reading: &Reading) -> O
     let mut expected = names(columns).filter(|name| reading.expects(name)).peekable();
     let is_frame = match expected.peek() {
         Some(_) => !expected.all(takes_object),
-        None => are_numbers(labels),
+        None => are_numbers(cells.first()?),
     };
-    let row = |(at, (index, _)): (usize, &Member)| {
-        let values = cells.iter().map(|column| column[at].1);
-        row(Some(&quoted(index)), names(columns).zip(values))
-    };
-    (is_frame && cells.iter().all(has_labels)).then(|| labels.iter().enumerate().map(row).collect())
+    if !is_frame {
+        return None;
+    }
+    let (mut positions, mut rows) = (HashMap::new(), Vec::new());
+    for (name, column) in names(columns).zip(cells) {
+        for (index, value) in column {
+            let at = *positions.entry(index).or_insert_with(|| {
+                rows.push((index, Vec::new()));
+                rows.len() - 1
+            });
+            rows[at].1.push((name, *value));
+        }
+    }
+    Some(rows.into_iter().map(|(index, own)| row(Some(&quoted(index)), own.into_iter())).collect())
 }
 
 /// `{"0": {"id": 7}, "1": {"id": 8}}`

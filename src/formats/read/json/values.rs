@@ -102,7 +102,7 @@ impl JsonValues {
     /// Passes the end of `{"rows": […]}`, and the start of the next where files were joined.
     fn leave_wrapper(&mut self) -> Result<bool> {
         if self.text.skip_space()? != Some(b'}') {
-            let cause = "the object should end after its \"rows\"; was the file cut short?";
+            let cause = "only a } may follow the list of rows; was the file edited, or cut short?";
             return Err(at_line(self.text.line(), cause));
         }
         self.text.consume(1);

@@ -15,7 +15,7 @@ use crate::schema::DataType;
 use crate::schema::conform::{Fault, excerpt, json_text};
 
 const NULL_WORDS: [&str; 8] = ["NA", "N/A", "#N/A", "<NA>", "NaT", "NULL", "None", "\\N"];
-const TOTAL_WORDS: [&str; 5] = ["total", "totals", "grand total", "sum", "all"];
+const TOTAL_WORDS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 pub const SHORTENED: &str = "NumPy left out the middle of the list; save it as Parquet or .npy";
 pub const FOOTER_ADVICE: &str = "if this is a last row of totals, give --skip-footer 1";
 const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
@@ -188,7 +188,9 @@ pub fn is_number_or_date(text: &str) -> bool {
 
 /// Whether a cell could label a row of totals.
 pub fn is_total(text: &str) -> bool {
-    TOTAL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text.trim().trim_end_matches(':')))
+    let label = text.trim().trim_end_matches(':');
+    // The second is what pandas calls the margins of a pivot table.
+    TOTAL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(label)) || label == "All"
 }
 
 /// Spares most cells a second parse. Python uses double quotes only around an apostrophe.

@@ -90,9 +90,7 @@ impl NpyArray {
         if reading.expects(column) || self.header.members.iter().all(|m| m.width.is_none()) {
             return;
         }
-        let fields = reading.schema.iter().flat_map(|schema| schema.fields());
-        let mut vectors = fields.filter(|field| field.data_type.dimension().is_some());
-        if let (Some(only), None) = (vectors.next(), vectors.next()) {
+        if let Some(only) = reading.only_vector_field() {
             column.clone_from(&only.name);
         } else if column == "stdin" || !crate::formats::infer::has_field_name(column) {
             UNNAMED.clone_into(column);
