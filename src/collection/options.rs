@@ -1,17 +1,19 @@
 //! How a collection is opened.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Collection;
 use crate::compaction::{DEFAULT_MEMORY_BUDGET, Policy};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::query::DEFAULT_CACHE_BYTES;
 use crate::schema::Schema;
 use crate::segment::{ChunkLimits, MergeLimits};
 use crate::storage::Location;
 use crate::time::{Clock, SystemClock};
 use crate::versions::Catalog;
+
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// What has happened to a write when it returns.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -54,6 +56,7 @@ pub struct Options {
     pub(crate) seal_binlogs: u64,
     pub(crate) graceful_time: Duration,
     pub(crate) read_timeout: Duration,
+    lock_timeout: Duration,
 }
 
 impl Default for Options {
@@ -70,6 +73,7 @@ impl Default for Options {
             seal_binlogs: 32,
             graceful_time: Duration::from_secs(5),
             read_timeout: Duration::from_secs(10),
+            lock_timeout: Duration::ZERO,
         }
     }
 }
@@ -132,6 +136,12 @@ impl Options {
         Self { read_timeout, ..self }
     }
 
+    /// How long [`open`](Self::open) waits for another writer to close the collection, in real
+    /// time: not at all by default.
+    pub fn lock_timeout(self, lock_timeout: Duration) -> Self {
+        Self { lock_timeout, ..self }
+    }
+
     /// Creates a collection, and opens it for writing.
     pub fn create(&self, location: impl Into<Location>, schema: &Schema) -> Result<Collection> {
         Collection::create_with(self, location.into(), Catalog::new(schema.without_history()))
@@ -140,7 +150,15 @@ impl Options {
     /// Opens a collection for writing, recovering whatever a crash left. There is one writer at a
     /// time: a second gets [`Locked`](crate::ErrorKind::Locked).
     pub fn open(&self, location: impl Into<Location>) -> Result<Collection> {
-        Collection::open_writer(self, location.into())
+        let (location, started) = (location.into(), Instant::now());
+        loop {
+            let opened = Collection::open_writer(self, location.clone());
+            let is_locked = opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::Locked);
+            if !is_locked || started.elapsed() >= self.lock_timeout {
+                return opened;
+            }
+            std::thread::sleep(LOCK_POLL_INTERVAL);
+        }
     }
 
     /// Opens a collection to follow its writer, if it has one. Works on a read-only disk.

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ebbstore::{Clock, Collection, ManualClock, Options, SystemClock};
 
@@ -12,11 +13,20 @@ use crate::terminal::time;
 pub struct Context {
     /// The reading at which `--now` stops the clock.
     stopped_at: Option<i64>,
+    /// For the writer's lock.
+    pub wait: Duration,
 }
 
 impl Context {
     pub fn new(now: Option<Time>) -> Self {
-        Self { stopped_at: now.map(|now| now.micros(SystemClock.now_micros())) }
+        Self {
+            wait: Duration::ZERO,
+            stopped_at: now.map(|now| now.micros(SystemClock.now_micros())),
+        }
+    }
+
+    pub fn waiting(self, wait: Option<Duration>) -> Self {
+        Self { wait: wait.unwrap_or_default(), ..self }
     }
 
     pub fn clock(&self) -> Arc<dyn Clock> {
@@ -34,7 +44,7 @@ impl Context {
     /// The options of a command that writes.
     pub fn write_options(&self) -> Result<Options> {
         match self.stopped_at.filter(|&now| now > SystemClock.now_micros()) {
-            None => Ok(self.read_options()),
+            None => Ok(self.read_options().lock_timeout(self.wait)),
             Some(future) => Err(Failure::usage(format!(
                 "--now {} is in the future, and writing then would destroy rows that have not \
                  expired\nTo look ahead, give it to query, status or compact --dry-run.",
@@ -49,6 +59,12 @@ impl Context {
     }
 
     pub fn open(&self, dir: &Path) -> Result<Collection> {
-        Ok(self.write_options()?.open(dir)?)
+        self.open_within(dir, None)
+    }
+
+    /// With the budget of `--memory`, if that was given.
+    pub fn open_within(&self, dir: &Path, memory: Option<u64>) -> Result<Collection> {
+        let bounded = |options: Options, bytes| options.memory_budget(bytes).cache_bytes(bytes / 8);
+        Ok(memory.into_iter().fold(self.write_options()?, bounded).open(dir)?)
     }
 }

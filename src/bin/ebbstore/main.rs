@@ -10,10 +10,11 @@ mod failure;
 mod terminal;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 
-use crate::args::Time;
+use crate::args::{Time, parse_span};
 use crate::commands::Command;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -43,6 +44,11 @@ struct Cli {
     #[arg(display_order = 900)]
     now: Option<Time>,
 
+    /// Wait this long for another writer to finish, rather than fail at once
+    #[arg(long, global = true, value_name = "SPAN", value_parser = parse_span)]
+    #[arg(display_order = 902)]
+    wait: Option<Duration>,
+
     #[command(subcommand)]
     command: Command,
 }
@@ -54,7 +60,7 @@ fn main() -> ExitCode {
 
 fn run() -> Result {
     match Cli::try_parse() {
-        Ok(cli) => cli.command.run(&Context::new(cli.now)),
+        Ok(cli) => cli.command.run(&Context::new(cli.now).waiting(cli.wait)),
         Err(mistake) if mistake.use_stderr() => Err(Failure::Arguments(mistake)),
         Err(help) => Ok(help.print()?),
     }

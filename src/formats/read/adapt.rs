@@ -49,7 +49,16 @@ impl Adapter {
             },
         );
         let batch = assemble(adapted.collect::<Result<_, _>>()?, rows)?;
-        schema.conform_rows(&batch, schema.has_auto_id()).map_err(|fault| {
+        let is_omitted = |field: &&Field| batch.column_by_name(field.name()).is_none();
+        let conformed = if !self.reading.is_for_changes {
+            self.reading.note_omitted(schema.fields().iter().filter(is_omitted));
+            schema.conform_rows(&batch, schema.has_auto_id())
+        } else if is_omitted(&schema.key()) {
+            Err(Fault::new("the column is missing").in_field(schema.key().name()))
+        } else {
+            schema.conform_changes(&batch)
+        };
+        conformed.map_err(|fault| {
             let is_given =
                 |name: &&str| *name != schema.key().name() && batch.column_by_name(name).is_some();
             match fault.field().filter(is_given).map(column_advice) {

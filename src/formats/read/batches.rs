@@ -14,13 +14,13 @@ use crate::schema::Schema;
 
 type Conformed = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
-/// The batches of [`Input::rows`]. None is empty, and an error is the last item.
+/// The batches of [`Input::rows`] or [`Input::changes`]. None is empty, and an error is the last item.
 #[derive(Debug)]
 pub struct Rows(Batches);
 
 impl Rows {
-    pub(super) fn new(input: Input, schema: &Schema) -> Result<Self> {
-        let (reading, schema) = (Reading::of_rows(&input, schema), schema.clone());
+    pub(super) fn new(reading: Reading, input: Input, schema: &Schema) -> Result<Self> {
+        let schema = schema.clone();
         let open = move |table: Table, reading: &Reading| {
             let folder_values = table.folder_values.clone();
             let mut adapter = Adapter::new(&schema, reading, folder_values.clone());
@@ -43,6 +43,11 @@ impl Rows {
     pub fn notes(&self) -> Vec<String> {
         self.0.reading.notes()
     }
+
+    /// The declared fields that any of the rows so far came without, and got NULL or a default for.
+    pub fn omitted_fields(&self) -> Vec<String> {
+        self.0.reading.omitted_fields()
+    }
 }
 
 impl Iterator for Rows {
@@ -59,13 +64,18 @@ pub struct Keys(Batches);
 
 impl Keys {
     pub(super) fn new(input: Input, whole: &Schema) -> Result<Self> {
-        let (reading, whole) = (Reading::of_keys(&input, whole), whole.clone());
+        let reading = Reading::of_keys(&input, whole);
         let schema = Schema::builder().key(whole.sought_key()).build()?;
         let open = move |table, reading: &Reading| {
-            let chunks = keys::chunks(table, reading, &schema, &whole)?;
+            let chunks = keys::chunks(table, reading, &schema)?;
             Ok(conform(chunks, Adapter::new(&schema, reading, Vec::new())))
         };
         Batches::new(input, reading, open).map(Self)
+    }
+
+    /// As [`Rows::notes`], such as that a column of another name was taken for the key.
+    pub fn notes(&self) -> Vec<String> {
+        self.0.reading.notes()
     }
 }
 

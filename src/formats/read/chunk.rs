@@ -23,18 +23,26 @@ pub struct Chunk {
     pub places: Places,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Places {
     /// The rows of the file before this chunk.
     rows_before: u64,
     /// The line where each row starts. Empty unless the file is text.
-    lines: Vec<u64>,
+    lines: Arc<Vec<u64>>,
+    /// The positions of the chunk's rows among those, if it has only some.
+    selected: Vec<u32>,
 }
 
 impl Places {
+    /// The places of some of its rows.
+    pub fn of(&self, rows: &[u32]) -> Self {
+        Self { selected: rows.to_vec(), ..self.clone() }
+    }
+
     /// Rows and lines are counted from 1. A line that holds several rows does not tell enough.
     pub fn locate(&self, fault: Fault) -> Error {
         fault.located(|row| {
+            let row = self.selected.get(row).map_or(row, |&row| row as usize);
             let number = self.rows_before + row as u64 + 1;
             match self.lines.get(row) {
                 None => format!("row {number}"),
@@ -91,7 +99,7 @@ pub fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
         let step = rows.div_ceil((bytes / BATCH_BYTES).max(1)).clamp(1, most_rows);
         let slices = (0..rows.max(1)).step_by(step).map(|start| {
             let batch = batch.slice(start, step.min(rows - start));
-            let places = Places { rows_before, lines: Vec::new() };
+            let places = Places { rows_before, ..Places::default() };
             rows_before += batch.num_rows() as u64;
             Ok(Chunk { batch, places })
         });
@@ -124,7 +132,7 @@ impl TextColumns {
         Box::new(iter::from_fn(move || {
             while !has_ended && !self.is_full() {
                 match read_row(&mut self.cells) {
-                    Ok(Some(line)) => self.places.lines.push(line),
+                    Ok(Some(line)) => Arc::make_mut(&mut self.places.lines).push(line),
                     Ok(None) => has_ended = true,
                     Err(error) => return Some(Err(error)),
                 }
@@ -142,7 +150,8 @@ impl TextColumns {
 
     fn finish(&mut self) -> Result<Chunk> {
         let rows = self.places.lines.len();
-        let next = Places { rows_before: self.places.rows_before + rows as u64, lines: Vec::new() };
+        let next =
+            Places { rows_before: self.places.rows_before + rows as u64, ..Places::default() };
         let places = std::mem::replace(&mut self.places, next);
         let mut columns = Vec::<(_, ArrayRef)>::new();
         for ((name, data_type), cells) in self.targets.iter().zip(&mut self.cells) {

@@ -15,18 +15,18 @@ use crate::error::{Error, Result};
 use crate::schema::conform::names::{fold, is_index};
 use crate::schema::{DataType, Field, Schema};
 
-/// `schema` has only the key of `whole`.
-pub fn chunks(table: Table, reading: &Reading, schema: &Schema, whole: &Schema) -> Result<Chunks> {
-    let (key, whole, options) = (schema.key().clone(), whole.clone(), &reading.options);
+/// `schema` has only the key.
+pub fn chunks(table: Table, reading: &Reading, schema: &Schema) -> Result<Chunks> {
+    let (key, shared, options) = (schema.key().clone(), reading.clone(), &reading.options);
     let columns = |spelling| {
         TextColumns::new(schema, vec![(key.name.clone(), key.data_type.clone())], spelling)
     };
     let (mut text, is_csv) = match table.open(reading, most_rows(schema))? {
         Content::Columns(chunks) => {
-            return Ok(Box::new(chunks.map(move |chunk| project(chunk?, &whole))));
+            return Ok(Box::new(chunks.map(move |chunk| project(chunk?, &shared))));
         }
         Content::Json(values) => {
-            return Ok(from_json(values, key.clone(), whole, columns(Spelling::of_json(options))));
+            return Ok(from_json(values, key.clone(), shared, columns(Spelling::of_json(options))));
         }
         Content::Lines { text, is_csv } => (text, is_csv),
     };
@@ -40,12 +40,15 @@ pub fn chunks(table: Table, reading: &Reading, schema: &Schema, whole: &Schema) 
     if let Ok(header) = header {
         let records = Records::new(text, header, reading);
         let columns = columns(records.spelling.clone());
-        return from_records(records, &whole, columns);
+        return from_records(records, reading, columns);
     }
     if key.data_type == DataType::Int64 {
-        skip_heading(&mut text, &whole)?;
+        skip_heading(&mut text, reading)?;
     } else if is_csv {
-        refuse_other_field(text.peek_line()?.unwrap_or_default().trim().trim_matches('"'), &whole)?;
+        refuse_other_field(
+            text.peek_line()?.unwrap_or_default().trim().trim_matches('"'),
+            reading,
+        )?;
         skip_title(&mut text, &key.name);
     }
     Ok(from_lines(text, is_csv, key.name.clone(), columns(Spelling::of_csv(options, None))))
@@ -66,10 +69,9 @@ pub fn position(names: &[&str], key: &str) -> Result<usize> {
 }
 
 /// A lone column may have any name, but another field's values would pick the wrong rows.
-fn refuse_other_field(column: &str, schema: &Schema) -> Result<()> {
-    let key = schema.key().name();
-    let names = |name: &str| fold(name) == fold(column);
-    if column != key && !names(key) && schema.fields().iter().any(|field| names(field.name())) {
+fn refuse_other_field(column: &str, reading: &Reading) -> Result<()> {
+    if !reading.is_key(column) && reading.field(column).is_some() {
+        let key = &reading.key;
         return Err(Error::invalid(format!(
             "its column is the field {column:?}, not the key {key:?}"
         )));
@@ -77,16 +79,25 @@ fn refuse_other_field(column: &str, schema: &Schema) -> Result<()> {
     Ok(())
 }
 
-fn project(Chunk { batch, places }: Chunk, schema: &Schema) -> Result<Chunk> {
-    let key = schema.key().name();
+/// Takes a column for the key, and says so if it has another name.
+fn take_as_key(column: &str, reading: &Reading) -> Result<()> {
+    refuse_other_field(column, reading)?;
+    if !reading.is_key(column) {
+        reading.note(format!("The column {column:?} is taken for the key {:?}.", reading.key));
+    }
+    Ok(())
+}
+
+fn project(Chunk { batch, places }: Chunk, reading: &Reading) -> Result<Chunk> {
+    let key = reading.key.as_str();
     let names = column_names(&batch);
     let at = position(&names, key)?;
-    refuse_other_field(names[at], schema)?;
+    take_as_key(names[at], reading)?;
     let column = batch.column(at).clone();
     Ok(Chunk { batch: RecordBatch::try_from_iter([(key, column)])?, places })
 }
 
-fn from_json(mut values: JsonValues, key: Field, schema: Schema, columns: TextColumns) -> Chunks {
+fn from_json(mut values: JsonValues, key: Field, reading: Reading, columns: TextColumns) -> Chunks {
     columns.chunks(move |columns| {
         let Some(row) = values.advance()? else { return Ok(None) };
         let mut value = row.text;
@@ -94,7 +105,7 @@ fn from_json(mut values: JsonValues, key: Field, schema: Schema, columns: TextCo
             let members = row.members()?;
             let names: Vec<_> = members.iter().map(|(name, _)| name.as_ref()).collect();
             let at = position(&names, &key.name).map_err(|e| at_line(row.line, e))?;
-            refuse_other_field(names[at], &schema).map_err(|e| at_line(row.line, e))?;
+            take_as_key(names[at], &reading).map_err(|e| at_line(row.line, e))?;
             value = members[at].1;
         }
         columns[0].append_option(json::cell(&key, value).map_err(|e| at_line(row.line, e))?);
@@ -102,9 +113,9 @@ fn from_json(mut values: JsonValues, key: Field, schema: Schema, columns: TextCo
     })
 }
 
-fn from_records(mut records: Records, schema: &Schema, columns: TextColumns) -> Result<Chunks> {
-    let column = position(&records.names(), schema.key().name())?;
-    refuse_other_field(records.names()[column], schema)?;
+fn from_records(mut records: Records, reading: &Reading, columns: TextColumns) -> Result<Chunks> {
+    let column = position(&records.names(), &reading.key)?;
+    take_as_key(records.names()[column], reading)?;
     Ok(columns.chunks(move |columns| {
         let Some(line) = records.advance()? else { return Ok(None) };
         columns[0].append_option(records.cells().nth(column).flatten().map(|cell| cell.text));
@@ -113,7 +124,7 @@ fn from_records(mut records: Records, schema: &Schema, columns: TextColumns) -> 
 }
 
 /// Above integers, a line of words can only be a heading, and what stands above that a title.
-fn skip_heading(text: &mut Text, schema: &Schema) -> Result<()> {
+fn skip_heading(text: &mut Text, reading: &Reading) -> Result<()> {
     let lines = text.window().split_inclusive(['\r', '\n']).take(2 * MOST_LINES);
     let above: Vec<_> =
         lines.take_while(|line| !is_number_or_date(line.trim_matches('"'))).collect();
@@ -121,11 +132,12 @@ fn skip_heading(text: &mut Text, schema: &Schema) -> Result<()> {
     let Some(heading) = above.iter().map(|line| line.trim()).rfind(|line| !line.is_empty()) else {
         return Ok(());
     };
-    refuse_other_field(heading.trim_matches('"'), schema)?;
+    refuse_other_field(heading.trim_matches('"'), reading)?;
     let has_keys_below =
         above.len() < text.window().split_inclusive(['\r', '\n']).take(2 * MOST_LINES).count();
     let is_alone = above.iter().filter(|line| !line.trim().is_empty()).count() == 1;
     if heading.chars().all(is_wordy) && (has_keys_below || is_alone) {
+        take_as_key(heading.trim_matches('"'), reading)?;
         text.consume(above.iter().map(|line| line.len()).sum());
     }
     Ok(())

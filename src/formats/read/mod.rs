@@ -25,6 +25,7 @@ pub use self::batches::{Keys, Rows};
 use self::files::InputFile;
 pub(super) use self::options::Treatment;
 pub use self::options::{DateOrder, ReadOptions};
+use self::reading::Reading;
 use super::Inference;
 use crate::error::Result;
 use crate::schema::{Schema, SchemaBuilder};
@@ -82,7 +83,14 @@ impl Input {
     ///
     /// If the schema generates keys and the file has none, the batches lack the key column.
     pub fn rows(self, schema: &Schema) -> Result<Rows> {
-        Rows::new(self, schema)
+        Rows::new(Reading::of_rows(&self, schema), self, schema)
+    }
+
+    /// The rows as changes for [`update_all`](crate::Write::update_all): each batch has the key, and
+    /// only the columns that its rows gave. JSON rows with different members come in different
+    /// batches, so only those of one key keep their order.
+    pub fn changes(self, schema: &Schema) -> Result<Rows> {
+        Rows::new(Reading::of_changes(&self, schema), self, schema)
     }
 
     /// The keys, in Int64 or Utf8 columns: those of the key column, of the only column, or of a

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Input, ReadOptions, Treatment};
 use crate::schema::conform::names::{fold, position_of};
-use crate::schema::{Field, Schema};
+use crate::schema::{Field, FieldId, Schema};
 
 #[derive(Clone)]
 pub struct Reading {
@@ -18,6 +18,8 @@ pub struct Reading {
     pub is_key_optional: bool,
     /// Whether all columns but the key may be left out.
     pub is_for_keys: bool,
+    /// Whether a field that a row leaves out is to stay as it is.
+    pub is_for_changes: bool,
     log: Arc<Mutex<Log>>,
 }
 
@@ -25,17 +27,20 @@ struct Log {
     notes: Vec<String>,
     /// The positions of the options for columns that have met their column.
     matched: HashSet<usize>,
+    omitted: HashSet<FieldId>,
 }
 
 impl Reading {
     pub fn of_sample(input: &Input, key: &str, is_key_optional: bool) -> Self {
-        let log = Log { notes: input.notes.clone(), matched: HashSet::new() };
+        let log =
+            Log { notes: input.notes.clone(), matched: HashSet::new(), omitted: HashSet::new() };
         Self {
             options: input.options.clone(),
             schema: None,
             key: key.to_owned(),
             is_key_optional,
             is_for_keys: false,
+            is_for_changes: false,
             log: Arc::new(Mutex::new(log)),
         }
     }
@@ -47,6 +52,28 @@ impl Reading {
 
     pub fn of_keys(input: &Input, schema: &Schema) -> Self {
         Self { is_for_keys: true, is_key_optional: false, ..Self::of_rows(input, schema) }
+    }
+
+    pub fn of_changes(input: &Input, schema: &Schema) -> Self {
+        Self { is_for_changes: true, is_key_optional: false, ..Self::of_rows(input, schema) }
+    }
+
+    /// Whether rows may come without this field.
+    pub fn may_omit(&self, field: &Field) -> bool {
+        match self.is_for_changes {
+            true => field.name() != self.key,
+            false => self.schema.as_ref().is_some_and(|schema| schema.may_omit(field)),
+        }
+    }
+
+    pub fn note_omitted<'a>(&self, fields: impl Iterator<Item = &'a Field>) {
+        let declared = fields.filter(|field| !field.is_dynamic() && field.name() != self.key);
+        self.log.lock().omitted.extend(declared.map(Field::id));
+    }
+
+    pub fn omitted_fields(&self) -> Vec<String> {
+        let (log, fields) = (self.log.lock(), self.schema.iter().flat_map(Schema::fields));
+        fields.filter(|field| log.omitted.contains(&field.id)).map(|f| f.name.clone()).collect()
     }
 
     /// The declared field that a column of this name would feed.

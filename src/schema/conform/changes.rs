@@ -12,6 +12,12 @@ use super::{Conformed, Fault, check, encode};
 use crate::schema::{Field, Schema};
 
 impl Schema {
+    /// Checks the columns of an [update](crate::Write::update) as that would, and writes nothing.
+    /// Returns them under their fields' names and types.
+    pub fn check_update(&self, changes: &RecordBatch) -> crate::Result<RecordBatch> {
+        self.conform_changes(changes).map_err(Fault::into_error)
+    }
+
     /// The batch's columns with their fields' names and types. Undeclared ones become members of
     /// `$meta`, NULLs included.
     pub(crate) fn conform_changes(&self, batch: &RecordBatch) -> Conformed<RecordBatch> {

@@ -5,5 +5,6 @@ mod bad_days;
 mod expiry;
 mod reading;
 pub mod shell;
+mod updating;
 mod usage;
 mod writing;

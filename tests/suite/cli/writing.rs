@@ -11,7 +11,7 @@ fn rows_go_in_and_come_out_in_key_order() {
     assert_eq!(ids(&shell, "query c"), [1, 2, 3]);
     shell.run("flush c").exits(0).says("Flushed 3 rows into 1 segment");
     shell.run("flush c").exits(0).says("Nothing to flush");
-    shell.pipe("2\n", "delete c --keys -").exits(0).says("Deleted 1 key");
+    shell.pipe("2\n", "delete c --keys -").exits(0).says("Deleted 1 row");
     shell.run("compact c --force --memory 64MiB").exits(0).says("Freed");
     assert_eq!(shell.ok("query c --format csv"), "id,label\n1,a\n3,c\n");
 }

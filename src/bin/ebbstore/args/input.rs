@@ -1,6 +1,6 @@
 //! How to read a file of rows or keys.
 
-use std::io;
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use ebbstore::arrow::array::{ArrayRef, new_empty_array};
@@ -9,7 +9,8 @@ use ebbstore::arrow::datatypes::TimeUnit;
 use ebbstore::formats::{DateOrder, Input, InputFormat, ReadOptions};
 use ebbstore::{DataType, Schema};
 
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
+use crate::terminal::note;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
@@ -62,11 +63,27 @@ pub struct InputArgs {
 impl InputArgs {
     /// All the keys in a file, which may be none.
     pub fn keys(&self, file: &Path, schema: &Schema) -> Result<ArrayRef> {
-        let mut columns = self.open(file)?.keys(schema)?.collect::<ebbstore::Result<Vec<_>>>()?;
+        let mut keys = self.open(file)?.keys(schema)?;
+        let mut columns = keys.by_ref().collect::<ebbstore::Result<Vec<_>>>()?;
+        keys.notes().iter().for_each(|sentence| note(format!("note: {sentence}")));
         columns.extend(
             columns.is_empty().then(|| new_empty_array(&schema.key().data_type().to_arrow())),
         );
         Ok(concat(&columns.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+    }
+
+    /// Finds a mistyped name before anything is written.
+    pub fn check_files(files: &[PathBuf]) -> Result {
+        let (stdin, named): (Vec<_>, Vec<_>) = files.iter().partition(|file| Self::is_stdin(file));
+        if stdin.len() > 1 {
+            return Err(Failure::usage("stdin can be read only once"));
+        }
+        if !stdin.is_empty() && io::stdin().is_terminal() {
+            return Err(Failure::usage("name a file of rows, or pipe them in"));
+        }
+        named.into_iter().try_for_each(|file| {
+            file.metadata().map(drop).map_err(|cause| Failure::in_file(file, cause))
+        })
     }
 
     pub fn is_stdin(file: &Path) -> bool {

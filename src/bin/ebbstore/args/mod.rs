@@ -2,7 +2,9 @@
 
 mod input;
 mod output;
+mod params;
 mod policy;
+mod report;
 mod rows;
 mod settings;
 mod time;
@@ -10,7 +12,9 @@ mod units;
 
 pub use input::InputArgs;
 pub use output::OutputArgs;
+pub use params::{ParamArgs, parse_pair};
 pub use policy::PolicyArgs;
+pub use report::ReportArgs;
 pub use rows::RowArgs;
 pub use settings::SettingArgs;
 pub use time::Time;

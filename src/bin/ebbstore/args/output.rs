@@ -21,6 +21,10 @@ pub struct OutputArgs {
         .try_map(|name| name.parse::<OutputFormat>()))]
     format: Option<OutputFormat>,
 
+    /// The same as --format jsonl
+    #[arg(long, conflicts_with = "format")]
+    json: bool,
+
     /// Write to this file, which is replaced only once the output is whole
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -38,17 +42,18 @@ impl OutputArgs {
 
     /// Fails if the options do not go together, so call it before any long work.
     pub fn format(&self) -> Result<OutputFormat> {
-        let format = match (self.format, self.file()) {
-            (Some(format), _) => format,
-            (None, None) => OutputFormat::Table,
-            (None, Some(file)) => OutputFormat::from_extension(file).ok_or_else(|| {
-                Failure::usage(format!(
-                    "the name {} does not tell the format; end it in .csv, .jsonl or .parquet, \
+        let format =
+            match (self.format.or(self.json.then_some(OutputFormat::JsonLines)), self.file()) {
+                (Some(format), _) => format,
+                (None, None) => OutputFormat::Table,
+                (None, Some(file)) => OutputFormat::from_extension(file).ok_or_else(|| {
+                    Failure::usage(format!(
+                        "the name {} does not tell the format; end it in .csv, .jsonl or .parquet, \
                      or give --format",
-                    path(file)
-                ))
-            })?,
-        };
+                        path(file)
+                    ))
+                })?,
+            };
         if format == OutputFormat::Parquet && self.file().is_none() && io::stdout().is_terminal() {
             return Err(Failure::usage("Parquet is not for a terminal; give -o FILE, or a pipe"));
         }

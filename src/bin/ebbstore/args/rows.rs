@@ -1,8 +1,8 @@
 //! Which rows and fields a read covers.
 
-use ebbstore::{Collection, Filter, Query};
+use ebbstore::{Collection, Query};
 
-use super::Time;
+use super::{ParamArgs, Time};
 use crate::context::Context;
 use crate::failure::Result;
 
@@ -11,6 +11,9 @@ pub struct RowArgs {
     /// Only the rows that match, such as 'size > 3 and label like "a%"'
     #[arg(long, value_name = "EXPR", allow_hyphen_values = true)]
     filter: Option<String>,
+
+    #[command(flatten)]
+    params: ParamArgs,
 
     /// Only these fields, in this order
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
@@ -33,7 +36,7 @@ impl RowArgs {
         };
         let mut query = snapshot.query();
         if let Some(filter) = &self.filter {
-            query = query.filter(Filter::parse(filter)?);
+            query = query.filter(self.params.filter(filter)?);
         }
         if !self.fields.is_empty() {
             query = query.fields(self.fields.iter().map(|name| name.trim()));

@@ -8,7 +8,8 @@ use super::parse_span;
 
 #[derive(clap::Args, Default, PartialEq)]
 pub struct SettingArgs {
-    /// Expire each row at the time in this TIMESTAMPTZ field; NULL never expires
+    /// Expire each row at the time in this TIMESTAMPTZ field; NULL never expires, nor does a time at
+    /// or before 1970-01-01
     #[arg(long, value_name = "FIELD", conflicts_with = "ttl")]
     pub ttl_field: Option<String>,
 

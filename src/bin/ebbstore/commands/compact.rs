@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use ebbstore::compaction::{Plan, Progress};
 use ebbstore::segment::SegmentInfo;
 use ebbstore::{Collection, Compaction, Summary};
+use serde_json::{Value as Json, json};
 
 use super::remains;
-use crate::args::{PolicyArgs, parse_size};
+use crate::args::{PolicyArgs, ReportArgs, parse_size};
 use crate::context::Context;
 use crate::failure::Result;
 use crate::terminal::{ProgressBar, Table, count, note, number, print, size};
@@ -47,6 +48,9 @@ pub struct Args {
     cluster: Option<String>,
 
     #[command(flatten)]
+    report: ReportArgs,
+
+    #[command(flatten)]
     policy: PolicyArgs,
 }
 
@@ -71,13 +75,14 @@ impl Args {
                 .compact(&self.compaction(&collection))?,
             _ => self.compact(&collection)?,
         };
-        note(match summary.plans {
+        self.report.print(summary_json(&summary))?;
+        self.report.say(match summary.plans {
             0 => self.nothing_to_do().to_owned(),
             plans => format!("Ran {}.\n\n{}\n", count(plans, "compaction"), report(&summary)),
         });
         if summary.plans > 0 || summary.freed.files > 0 {
             let (bytes, files) = (size(summary.freed.bytes), count(summary.freed.files, "file"));
-            note(format!("Freed {bytes} in {files}."));
+            self.report.say(format!("Freed {bytes} in {files}."));
         }
         remains::after_compaction(&collection, &self.dir);
         Ok(())
@@ -104,7 +109,11 @@ impl Args {
 
     fn show_plans(&self, collection: &Collection) -> Result {
         let plans = self.compaction(collection).plan()?;
-        if plans.is_empty() {
+        if self.report.json {
+            self.report.print(
+                json!({"dry_run": true, "plans": Vec::from_iter(plans.iter().map(plan_json))}),
+            )?;
+        } else if plans.is_empty() {
             note(self.nothing_to_do());
         } else {
             print(plan_table(&plans))?;
@@ -114,6 +123,31 @@ impl Args {
         }
         Ok(())
     }
+}
+
+fn plan_json(plan: &Plan) -> Json {
+    json!({
+        "kind": plan.kind().to_string(),
+        "reason": plan.reason().name(),
+        "rows": plan.inputs().map(SegmentInfo::num_of_rows).sum::<u64>(),
+        "bytes": plan.inputs().map(SegmentInfo::stored_bytes).sum::<u64>(),
+        "segments": Vec::from_iter(plan.inputs().map(SegmentInfo::id)),
+    })
+}
+
+fn summary_json(Summary { report, plans, freed, .. }: &Summary) -> Json {
+    json!({
+        "dry_run": false,
+        "compactions": plans,
+        "rows_in": report.rows_in,
+        "rows_deleted": report.rows_deleted,
+        "rows_expired": report.rows_expired,
+        "rows_out": report.rows_out,
+        "bytes_in": report.bytes_in,
+        "bytes_out": report.bytes_out,
+        "freed_bytes": freed.bytes,
+        "freed_files": freed.files,
+    })
 }
 
 fn plan_table(plans: &[Plan]) -> Table {

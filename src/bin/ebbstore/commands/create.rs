@@ -9,8 +9,8 @@ use ebbstore::{DEFAULT_PARTITION, Schema, SchemaBuilder};
 use serde::Deserialize;
 use serde_json::Value as Json;
 
-use super::schema::describe;
-use crate::args::{InputArgs, SettingArgs};
+use super::schema::{describe, to_json};
+use crate::args::{InputArgs, ReportArgs, SettingArgs};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{note, path};
@@ -60,6 +60,9 @@ pub struct Args {
     dynamic: bool,
 
     #[command(flatten)]
+    report: ReportArgs,
+
+    #[command(flatten)]
     input: InputArgs,
 }
 
@@ -86,7 +89,8 @@ impl Args {
                 Failure::from(error).with_note("The collection was created without it.")
             })?;
         }
-        note(format!("Created {}.\n\n{}", path(&self.dir), describe(&collection)));
+        let sentence = format!("Created {}.\n\n{}", path(&self.dir), describe(&collection));
+        self.report.tell(sentence, to_json(&collection)?)?;
         if !doubts.is_empty() {
             note("");
             doubts.iter().for_each(|doubt| note(format!("note: {doubt}")));

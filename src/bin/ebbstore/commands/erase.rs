@@ -7,7 +7,7 @@ use ebbstore::{Collection, Erased, Filter, HolderKind};
 use serde_json::json;
 
 use super::remains::holders_json;
-use crate::args::InputArgs;
+use crate::args::{InputArgs, ParamArgs};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{ProgressBar, count, escape, note, print, size};
@@ -31,6 +31,9 @@ pub struct Args {
     /// Erase each key of which any stored row matches: expired, deleted and replaced ones too
     #[arg(long, value_name = "EXPR", group = "rows", allow_hyphen_values = true)]
     filter: Option<String>,
+
+    #[command(flatten)]
+    params: ParamArgs,
 
     /// Erase the keys in a file: one on each line, or a column in any input format; - is stdin
     #[arg(long, value_name = "FILE", group = "rows")]
@@ -56,7 +59,7 @@ impl Args {
                 "the filter is empty; to erase every row, give --filter true",
             ));
         }
-        let filter = self.filter.as_deref().map(Filter::parse).transpose()?;
+        let filter = self.filter.as_deref().map(|text| self.params.filter(text)).transpose()?;
         let erased = match self.dry_run {
             true => self.erase(&context.open_read_only(&self.dir)?, filter)?,
             false => self.erase(&context.open(&self.dir)?, filter)?,

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use ebbstore::milvus;
 
-use crate::args::Time;
+use serde_json::{Map, json};
+
+use crate::args::{ReportArgs, Time};
 use crate::context::Context;
 use crate::failure::Result;
 use crate::terminal::{ProgressBar, Table, count, escape, note, path, size};
@@ -30,6 +32,9 @@ pub struct Args {
     /// Export the rows as they were at this time
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     as_of: Option<Time>,
+
+    #[command(flatten)]
+    report: ReportArgs,
 }
 
 impl Args {
@@ -44,6 +49,16 @@ impl Args {
         drop(progress);
 
         exported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));
+        if self.report.json {
+            let folders =
+                exported.folders.iter().map(|(name, folder)| (name.clone(), json!(folder)));
+            return self.report.print(json!({
+                "rows": exported.rows,
+                "segments": exported.segments,
+                "bytes": exported.bytes,
+                "folders": Map::from_iter(folders),
+            }));
+        }
         note(format!(
             "Exported {} to {}, in {} of {}.",
             count(exported.rows, "row"),

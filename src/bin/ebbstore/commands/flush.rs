@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 
 use ebbstore::segment::{Level, SegmentInfo};
+use serde_json::json;
 
+use crate::args::ReportArgs;
 use crate::context::Context;
 use crate::failure::Result;
-use crate::terminal::{ProgressBar, count, note, rows_and_deletes, size};
+use crate::terminal::{ProgressBar, count, rows_and_deletes, size};
 
 const EXAMPLES: &str = "\
 Example:
@@ -18,6 +20,9 @@ Example:
 pub struct Args {
     /// The collection
     dir: PathBuf,
+
+    #[command(flatten)]
+    report: ReportArgs,
 }
 
 impl Args {
@@ -35,16 +40,19 @@ impl Args {
         // The deletes that an L1 segment carries are copies, or stand for replaced rows.
         let level_zero = new.iter().filter(|segment| segment.level() == Level::L0);
         let deletes = level_zero.map(SegmentInfo::num_of_deletes).sum();
-        note(match new.len() {
+        let (rows, bytes) = (total(SegmentInfo::num_of_rows), total(SegmentInfo::stored_bytes));
+        let sentence = match new.len() {
             0 if collection.flushed_timestamp() == flushed_before => "Nothing to flush.".to_owned(),
             0 => "Flushed; no new segment was needed.".to_owned(),
             segments => format!(
                 "Flushed {} into {} of {}.",
-                rows_and_deletes(total(SegmentInfo::num_of_rows), deletes),
+                rows_and_deletes(rows, deletes),
                 count(segments as u64, "segment"),
-                size(total(SegmentInfo::stored_bytes)),
+                size(bytes),
             ),
-        });
-        Ok(())
+        };
+        let object =
+            json!({"rows": rows, "deletes": deletes, "segments": new.len(), "bytes": bytes});
+        self.report.tell(sentence, object)
     }
 }

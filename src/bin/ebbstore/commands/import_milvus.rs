@@ -5,8 +5,9 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use ebbstore::milvus::{Import, Imported, Progress};
+use serde_json::json;
 
-use crate::args::parse_size;
+use crate::args::{ReportArgs, parse_size};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{ProgressBar, Table, count, escape, note, number, path};
@@ -48,6 +49,9 @@ pub struct Args {
     /// The memory to work in [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
+
+    #[command(flatten)]
+    report: ReportArgs,
 }
 
 impl Args {
@@ -69,7 +73,16 @@ impl Args {
         drop(import);
 
         imported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));
-        note(format!(
+        self.report.print(json!({
+            "collection_id": imported.collection_id,
+            "segments_read": imported.segments_read,
+            "rows_read": imported.rows_read,
+            "rows_repeated": imported.rows_repeated,
+            "rows_deleted": imported.rows_deleted,
+            "rows_shadowed": imported.rows_shadowed,
+            "rows_left": imported.rows_left,
+        }))?;
+        self.report.say(format!(
             "Imported {} of collection {} into {}.\n\n{}\n\n\
              RowIDs, and the ids of partitions and segments, are renumbered.\n\
              --as-of reads the history until a compaction drops it.",

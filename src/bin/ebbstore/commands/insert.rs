@@ -1,11 +1,12 @@
 //! `ebbstore insert`
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use ebbstore::{Collection, DEFAULT_PARTITION, Written};
+use serde_json::{Value as Json, json};
 
-use crate::args::{InputArgs, parse_size};
+use super::pitfalls::{check_order, early_expiries, early_expiry_note, omitted_fields_note};
+use crate::args::{InputArgs, ReportArgs, parse_size};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{ProgressBar, count, note};
@@ -20,6 +21,8 @@ Examples:
 /// Write rows, each replacing any row with its key
 ///
 /// Each file or folder is one write: durable when the command ends, or with a bad row, not made at all.
+/// Fields that a row leaves out become NULL or their default; `update` keeps them. An expiry of NULL, or at
+/// or before 1970-01-01, never expires.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -39,12 +42,16 @@ pub struct Args {
     memory: Option<u64>,
 
     #[command(flatten)]
+    report: ReportArgs,
+
+    #[command(flatten)]
     input: InputArgs,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        self.check_files()?;
+        check_order("insert", &self.dir, &self.files)?;
+        InputArgs::check_files(&self.files)?;
         let mut options = context.write_options()?;
         if let Some(bytes) = self.memory {
             options = options.memory_budget(bytes);
@@ -54,7 +61,7 @@ impl Args {
         if is_new_partition {
             collection.create_partition(&self.partition)?;
         }
-        let (mut position, mut noted) = (0, Vec::new());
+        let (mut position, mut noted, mut writes) = (0, Vec::new(), Vec::new());
         for files in InputArgs::writes(&self.files) {
             let written = self.insert(&collection, files);
             let in_doubt =
@@ -70,7 +77,8 @@ impl Args {
             }
             let (written, notes) = written
                 .map_err(|failure| failure.with_note(self.stopped_at(position, in_doubt)))?;
-            note(describe(&written, &names(files)));
+            self.report.say(describe(&written, &names(files)));
+            writes.push((files, written));
             for sentence in notes {
                 if !noted.contains(&sentence) {
                     note(format!("note: {sentence}"));
@@ -79,33 +87,29 @@ impl Args {
             }
             position += files.len();
         }
-        Ok(())
-    }
-
-    /// Finds a mistyped name before anything is written.
-    fn check_files(&self) -> Result {
-        let (stdin, named): (Vec<_>, Vec<_>) =
-            self.files.iter().partition(|file| InputArgs::is_stdin(file));
-        if stdin.len() > 1 {
-            return Err(Failure::usage("stdin can be read only once"));
-        }
-        if !stdin.is_empty() && io::stdin().is_terminal() {
-            return Err(Failure::usage("name a file of rows, or pipe them in"));
-        }
-        named.into_iter().try_for_each(|file| {
-            file.metadata().map(drop).map_err(|cause| Failure::in_file(file, cause))
-        })
+        self.report.print(json!({
+            "rows": writes.iter().map(|(_, written)| written.rows()).sum::<u64>(),
+            "timestamp": writes.last().map(|(_, written)| written.timestamp().raw()),
+            "writes": Vec::from_iter(writes.iter().map(|(files, written)| to_json(files, written))),
+        }))
     }
 
     /// Also returns the reader's notes.
     fn insert(&self, collection: &Collection, files: &[PathBuf]) -> Result<(Written, Vec<String>)> {
         let progress = ProgressBar::new(&format!("Inserting {}", names(files)));
-        let mut rows = self.input.open_all(files)?.rows(&collection.schema())?;
+        let (schema, mut early) = (collection.schema(), 0);
+        let mut rows = self.input.open_all(files)?.rows(&schema)?;
         let batches = rows.by_ref().inspect(|batch| {
             progress.add_rows(batch.as_ref().map_or(0, |batch| batch.num_rows() as u64));
+            early += batch.as_ref().map_or(0, |batch| early_expiries(&schema, batch));
         });
         let written = collection.write().partition(&self.partition).insert_all(batches)?;
-        Ok((written, rows.notes()))
+        let omitted =
+            omitted_fields_note(&schema, &rows.omitted_fields()).filter(|_| written.rows() > 0);
+        Ok((
+            written,
+            rows.notes().into_iter().chain(omitted).chain(early_expiry_note(early)).collect(),
+        ))
     }
 
     /// `in_doubt` files, from `position` on, were in a write that may have been stored.
@@ -123,6 +127,16 @@ impl Args {
 
 fn names(files: &[PathBuf]) -> String {
     files.iter().map(|file| InputArgs::name(file)).collect::<Vec<_>>().join(", ")
+}
+
+fn to_json(files: &[PathBuf], written: &Written) -> Json {
+    json!({
+        "files": Vec::from_iter(files.iter().map(|file| file.to_string_lossy())),
+        "rows": written.rows(),
+        "timestamp": written.timestamp().raw(),
+        "first_generated_key": written.generated_keys().next(),
+        "last_generated_key": written.generated_keys().last(),
+    })
 }
 
 fn describe(written: &Written, name: &str) -> String {

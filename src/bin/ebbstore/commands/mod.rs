@@ -13,6 +13,7 @@ mod export_milvus;
 mod flush;
 mod import_milvus;
 mod insert;
+mod pitfalls;
 mod query;
 mod remains;
 mod repair;
@@ -21,6 +22,7 @@ mod schema;
 mod search;
 mod sql;
 mod status;
+mod update;
 mod verify;
 
 use crate::context::Context;
@@ -30,6 +32,7 @@ use crate::failure::Result;
 pub enum Command {
     Create(create::Args),
     Insert(insert::Args),
+    Update(update::Args),
     Delete(delete::Args),
     Erase(erase::Args),
     Flush(flush::Args),
@@ -56,6 +59,7 @@ impl Command {
         match self {
             Self::Create(args) => args.run(context),
             Self::Insert(args) => args.run(context),
+            Self::Update(args) => args.run(context),
             Self::Delete(args) => args.run(context),
             Self::Erase(args) => args.run(context),
             Self::Flush(args) => args.run(context),

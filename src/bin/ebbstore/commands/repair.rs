@@ -1,9 +1,13 @@
 //! `ebbstore repair`
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
+use ebbstore::ErrorKind;
 use ebbstore::repair::Repair;
+use serde_json::json;
 
+use crate::args::ReportArgs;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{ProgressBar, note, print};
@@ -26,6 +30,9 @@ pub struct Args {
     /// Print the plan, and change nothing
     #[arg(long)]
     dry_run: bool,
+
+    #[command(flatten)]
+    report: ReportArgs,
 }
 
 impl Args {
@@ -35,8 +42,21 @@ impl Args {
             drop(context.write_options()?);
         }
         let progress = ProgressBar::new("Verifying");
-        let repair = Repair::plan(&self.dir)?;
+        let repair = self.plan(context.wait)?;
         drop(progress);
+        if self.report.json {
+            let object = json!({
+                "dry_run": self.dry_run,
+                "is_needed": repair.is_needed(),
+                "problems": Vec::from_iter(repair.problems().iter().map(ToString::to_string)),
+                "actions": repair.actions(),
+                "losses": repair.losses(),
+            });
+            if repair.is_needed() && !self.dry_run {
+                repair.apply()?;
+            }
+            return self.report.print(object);
+        }
         if !repair.is_needed() {
             note(repair);
             return Ok(());
@@ -52,5 +72,17 @@ impl Args {
         drop(progress);
         note("Repaired.");
         Ok(())
+    }
+
+    fn plan(&self, wait: Duration) -> Result<Repair> {
+        let started = Instant::now();
+        loop {
+            match Repair::plan(&self.dir) {
+                Err(error) if error.kind() == ErrorKind::Locked && started.elapsed() < wait => {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+                planned => return Ok(planned?),
+            }
+        }
     }
 }

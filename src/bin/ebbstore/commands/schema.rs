@@ -32,11 +32,15 @@ impl Args {
         if !self.json {
             return print(describe(&collection));
         }
-        let json = serde_json::from_str(&collection.schema().to_json());
-        let mut json: Json = json.map_err(Failure::new)?;
-        json["partitions"] = collection.partitions().into();
-        print(format!("{json:#}"))
+        print(format!("{:#}", to_json(&collection)?))
     }
+}
+
+pub fn to_json(collection: &Collection) -> Result<Json> {
+    let mut json: Json =
+        serde_json::from_str(&collection.schema().to_json()).map_err(Failure::new)?;
+    json["partitions"] = collection.partitions().into();
+    Ok(json)
 }
 
 pub fn describe(collection: &Collection) -> String {

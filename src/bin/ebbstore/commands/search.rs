@@ -1,7 +1,8 @@
 //! `ebbstore search`
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ebbstore::arrow::array::{ArrayRef, RecordBatch, UInt64Array};
@@ -10,7 +11,7 @@ use ebbstore::{DataType, Field, Metric, QueryVector, Schema, Search};
 use serde::Deserialize;
 use serde_json::Value as Json;
 
-use crate::args::{OutputArgs, RowArgs};
+use crate::args::{InputArgs, OutputArgs, RowArgs};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
@@ -30,8 +31,12 @@ pub struct Args {
     ///
     /// Repeat it, or give a list of vectors, to search for several in one pass. The first column
     /// is then `query`, which numbers them from 0.
-    #[arg(long, value_name = "JSON", required = true, value_parser = parse_json)]
+    #[arg(long, value_name = "JSON", required_unless_present = "vector_file", value_parser = parse_json)]
     vector: Vec<Json>,
+
+    /// Read what --vector takes from a file, or one vector on each line; - is stdin
+    #[arg(long, value_name = "FILE", conflicts_with = "vector")]
+    vector_file: Option<PathBuf>,
 
     /// The vector field to search, if there is more than one
     #[arg(long)]
@@ -45,6 +50,10 @@ pub struct Args {
     #[arg(long, value_name = "K", default_value_t = 10)]
     top: usize,
 
+    /// Skip this many of the nearest rows first
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    offset: usize,
+
     #[command(flatten)]
     rows: RowArgs,
 
@@ -53,15 +62,19 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, context: &Context) -> Result {
+    pub fn run(mut self, context: &Context) -> Result {
         self.output.format()?;
+        if let Some(file) = &self.vector_file {
+            self.vector = read_vectors(file)?;
+        }
         let collection = context.open_read_only(&self.dir)?;
-        let query = self.rows.query(&collection, context)?;
+        let query = self.rows.query(&collection, context)?.offset(self.offset as u64);
         let schema = collection.schema();
         let vectors =
             self.vector.iter().flat_map(|json| as_list(json).unwrap_or(std::slice::from_ref(json)));
         let vectors = vectors.map(|json| query_vector(json, self.is_binary(&schema)));
-        let mut search = Search::near_each(vectors.collect::<Result<Vec<_>>>()?).top(self.top);
+        let mut search = Search::near_each(vectors.collect::<Result<Vec<_>>>()?)
+            .top(self.top.saturating_add(self.offset));
         search = self.field.iter().fold(search, Search::field);
         search = self.metric.into_iter().fold(search, Search::metric);
 
@@ -85,6 +98,24 @@ impl Args {
 fn parse_json(text: &str) -> Result<Json, String> {
     serde_json::from_str(text)
         .map_err(|cause| format!("write it as JSON, like [0.1, 0.2]: {cause}"))
+}
+
+fn read_vectors(file: &Path) -> Result<Vec<Json>> {
+    let unfit =
+        |cause: &dyn std::fmt::Display| Failure::new(format!("{}: {cause}", InputArgs::name(file)));
+    let mut bytes = Vec::new();
+    match InputArgs::is_stdin(file) {
+        true => io::stdin().read_to_end(&mut bytes),
+        false => std::fs::File::open(file).and_then(|mut file| file.read_to_end(&mut bytes)),
+    }
+    .map_err(|cause| unfit(&cause))?;
+    // This follows a byte-order mark, since PowerShell's `>` writes UTF-16.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    match serde_json::Deserializer::from_str(&text).into_iter().collect::<Result<Vec<_>, _>>() {
+        Ok(vectors) if vectors.is_empty() => Err(unfit(&"there are no vectors in it")),
+        Ok(vectors) => Ok(vectors),
+        Err(cause) => Err(unfit(&format!("write vectors as JSON, like [0.1, 0.2]: {cause}"))),
+    }
 }
 
 /// The vectors in a list of them; `None` for a single one.

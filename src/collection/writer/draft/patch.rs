@@ -4,7 +4,7 @@ use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::take;
 
 use crate::error::{Error, Result};
-use crate::schema::conform::{Fault, merge_members};
+use crate::schema::conform::merge_members;
 use crate::schema::{Field, Schema};
 use crate::segment::Chunk;
 use crate::segment::columns::span_bytes;
@@ -56,7 +56,7 @@ impl Patch {
     }
 
     fn new(schema: &Schema, changes: &RecordBatch) -> Result<Self> {
-        let changes = schema.conform_changes(changes).map_err(Fault::into_error)?;
+        let changes = schema.check_update(changes)?;
         Ok(Self { changes, merges_members: true })
     }
 

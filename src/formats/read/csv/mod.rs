@@ -69,7 +69,7 @@ pub fn chunks(
     let in_header =
         |fault: Fault| fault.into_error().context(format!("line {}", records.header.line));
     let fields = targets(schema, &names).map_err(|error| in_header(error.into()))?;
-    let is_lacking = |field: &&Field| !schema.may_omit(field) && !fields.contains(&Some(field));
+    let is_lacking = |field: &&Field| !reading.may_omit(field) && !fields.contains(&Some(field));
     if let Some(field) = schema.fields().iter().find(is_lacking) {
         return Err(in_header(Fault::new("the header lacks it").in_field(&field.name)));
     }

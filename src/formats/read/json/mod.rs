@@ -2,6 +2,7 @@
 
 mod frames;
 mod rows;
+mod shapes;
 mod values;
 
 pub use rows::{cell, chunks};

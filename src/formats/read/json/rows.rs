@@ -1,9 +1,11 @@
 //! Dealing the members of JSON rows out to a schema's columns.
 
 use std::borrow::Cow;
+use std::sync::mpsc;
 
 use arrow::array::StringBuilder;
 
+use super::shapes::{Lacking, split};
 use super::values::JsonValues;
 use crate::error::Result;
 use crate::formats::read::Treatment;
@@ -40,14 +42,29 @@ pub fn chunks(
     let columns = TextColumns::new(schema, targets, Spelling::of_json(&reading.options));
     let (schema, reading) = (schema.clone(), reading.clone());
     let mut dealer = Dealer { schema, reading, folder_values, typed, last: None, has_keys: None };
-    columns.chunks(move |columns| {
+    let (is_for_changes, whole) = (dealer.reading.is_for_changes, dealer.schema.clone());
+    let (sender, shapes) = mpsc::channel();
+    let chunks = columns.chunks(move |columns| {
         let Some(row) = values.advance()? else { return Ok(None) };
         let place = |_| format!("line {}", row.line);
         let members = row.members()?;
         dealer.learn_names(&members).map_err(|error| at_line(row.line, error))?;
         dealer.deal(&members, columns).map_err(|fault| fault.located(place))?;
+        if let Some(shape) = dealer.last.as_ref().filter(|_| is_for_changes) {
+            // The receiver lives as long as the chunks do.
+            _ = sender.send(shape.lacking.clone());
+        }
         Ok(Some(row.line))
-    })
+    });
+    if !is_for_changes {
+        return chunks;
+    }
+    Box::new(chunks.flat_map(move |chunk| {
+        match chunk.and_then(|chunk| split(&chunk, &Vec::from_iter(shapes.try_iter()), &whole)) {
+            Ok(parts) => parts.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        }
+    }))
 }
 
 struct Dealer {
@@ -70,6 +87,7 @@ struct RowShape {
     /// For each column, its member, and whether that was asked for as text.
     sources: Vec<Option<(usize, bool)>>,
     undeclared: Vec<usize>,
+    lacking: Lacking,
 }
 
 impl Dealer {
@@ -96,7 +114,14 @@ impl Dealer {
         let as_member = |value: &&FolderValue| {
             (value.name.clone(), serde_json::Value::from(value.text(&self.reading)).to_string())
         };
+        let fields = self.schema.fields().iter().chain(&self.typed).zip(&sources);
+        let lacking = fields.filter(|(field, source)| {
+            source.is_none() && (!field.is_dynamic() || undeclared.is_empty())
+        });
+        let lacking = lacking.map(|(field, _)| field);
+        self.reading.note_omitted(lacking.clone());
         self.last = Some(RowShape {
+            lacking: lacking.map(|field| field.name.clone()).collect(),
             names: own.map(str::to_owned).collect(),
             from_folders: folders.iter().map(as_member).collect(),
             sources: sources.into_iter().map(|at| at.map(as_text)).collect(),
@@ -119,7 +144,7 @@ impl Dealer {
             let refuse = |cause: &str| Fault::at(0, cause).in_field(&field.name);
             let given = source.map(|(at, _)| member(at).1);
             let is_key = field.id == self.schema.key().id;
-            if self.schema.has_auto_id() && is_key {
+            if self.reading.is_key_optional && is_key {
                 if *self.has_keys.get_or_insert(given.is_some()) != given.is_some() {
                     return Err(refuse(
                         "give the key in every row, or in none to have it generated",
@@ -139,7 +164,7 @@ impl Dealer {
                 Some(value) if is_key => cell(field, value),
                 Some(value) => cell(field, value)
                     .map_err(|cause| format!("{cause}; {}", column_advice(&field.name))),
-                None if self.schema.may_omit(field) => Ok(field.default_value().map(default_text)),
+                None if self.reading.may_omit(field) => Ok(field.default_value().map(default_text)),
                 None => return Err(refuse("the row lacks it")),
             };
             column.append_option(cell.map_err(|cause| refuse(&cause))?);

@@ -8,8 +8,8 @@ use ebbstore::compaction::{Executor, Kind};
 use ebbstore::{Collection, Field, Schema, SchemaBuilder};
 
 use self::new_field::NewField;
-use super::schema::describe;
-use crate::args::SettingArgs;
+use super::schema::{describe, to_json};
+use crate::args::{ReportArgs, SettingArgs, parse_pair};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::terminal::{ProgressBar, count, note, print};
@@ -18,10 +18,11 @@ const EXAMPLES: &str = "\
 Examples:
   ebbstore alter events --add-field score:double=0.5 --add-field 'tags:array<varchar>'
   ebbstore alter events --no-ttl --add-field expires:timestamptz --ttl-field expires
+  ebbstore alter events --drop-field debug --rename-field txt=text --max-length text=4096
   ebbstore alter events --retention 1h --purge-within 1d
   ebbstore alter events --create-partition trial";
 
-/// Add fields, change expiry and other settings, or create and drop partitions
+/// Add, drop and rename fields, change expiry and other settings, or create and drop partitions
 ///
 /// No data is rewritten. A new expiry rule applies to every live row at once, and rows that had
 /// expired stay dead. Without options, prints the schema.
@@ -41,6 +42,9 @@ pub struct Args {
     /// Remove a partition, with its rows and their history; may be repeated
     #[arg(long, value_name = "NAME")]
     drop_partition: Vec<String>,
+
+    #[command(flatten)]
+    report: ReportArgs,
 }
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -48,6 +52,22 @@ struct SchemaChange {
     /// Add a nullable field, which stored rows read as the default, or NULL; may be repeated
     #[arg(long, value_name = "NAME:TYPE[=DEFAULT]")]
     add_field: Vec<NewField>,
+
+    /// Remove a field, from the past too; one added under its name starts empty; may be repeated
+    #[arg(long, value_name = "FIELD")]
+    drop_field: Vec<String>,
+
+    /// Give a field another name; may be repeated
+    #[arg(long, value_name = "OLD=NEW", value_parser = parse_pair)]
+    rename_field: Vec<(String, String)>,
+
+    /// Raise the most bytes of a field's strings; may be repeated
+    #[arg(long, value_name = "FIELD=N", value_parser = parse_limit)]
+    max_length: Vec<(String, u32)>,
+
+    /// Raise the most elements of a field's arrays; may be repeated
+    #[arg(long, value_name = "FIELD=N", value_parser = parse_limit)]
+    max_capacity: Vec<(String, u32)>,
 
     #[command(flatten)]
     settings: SettingArgs,
@@ -69,12 +89,16 @@ impl Args {
     pub fn run(self, context: &Context) -> Result {
         let changes_schema = self.change != SchemaChange::default();
         if !changes_schema && self.create_partition.is_empty() && self.drop_partition.is_empty() {
-            return print(describe(&context.open_read_only(&self.dir)?));
+            let collection = context.open_read_only(&self.dir)?;
+            return match self.report.json {
+                true => self.report.print(to_json(&collection)?),
+                false => print(describe(&collection)),
+            };
         }
         let collection = context.open(&self.dir)?;
         self.check_partitions(&collection.partitions())?;
         if changes_schema {
-            self.change.make(&collection)?;
+            self.change.make(&collection, &self.report)?;
         }
         for name in &self.create_partition {
             collection.create_partition(name)?;
@@ -85,7 +109,7 @@ impl Args {
             note(format!("Dropped the partition {name}."));
             collection.collect_garbage()?;
         }
-        Ok(())
+        self.report.print(to_json(&collection)?)
     }
 
     /// Finds a mistyped name before anything is changed.
@@ -102,23 +126,36 @@ impl Args {
 }
 
 impl SchemaChange {
-    fn make(&self, collection: &Collection) -> Result {
+    fn make(&self, collection: &Collection, report: &ReportArgs) -> Result {
         let before = collection.schema();
         self.check_expiry(&before)?;
         let timezone = self.timezone(&before);
         let fields = self.add_field.iter().map(|field| field.resolve(&before, timezone));
         let fields = fields.collect::<Result<Vec<_>>>()?;
-        if self.apply(before.to_builder(), &fields).build()?.to_json() == before.to_json() {
+        if self.apply(before.to_builder(), &fields).build()?.to_json() == before.to_json()
+            && self.drop_field.is_empty()
+        {
             note("The schema is like that already.");
             return Ok(());
         }
         collection.alter(|schema| self.apply(schema, &fields))?;
-        note(format!("Changed the schema.\n\n{}", describe(collection)));
+        report.say(format!("Changed the schema.\n\n{}", describe(collection)));
+        if !self.drop_field.is_empty() {
+            note(
+                "\nDropped values stay on disk until their segments are rewritten; `ebbstore compact --force` does that now.",
+            );
+        }
         refresh_percentiles(collection)
     }
 
     /// The library would refuse this too, but cannot name the option that helps.
     fn check_expiry(&self, schema: &Schema) -> Result {
+        let dropped = |field: &&Field| self.drop_field.iter().any(|name| name == field.name());
+        if schema.ttl_field().filter(dropped).is_some() && !self.no_ttl && self.unset.is_empty() {
+            return Err(Failure::new(
+                "the TTL field cannot be dropped; add --no-ttl, and its live rows never expire",
+            ));
+        }
         let clashes = (schema.ttl().is_some() && self.settings.ttl_field.is_some())
             || (schema.ttl_field().is_some() && self.settings.ttl.is_some());
         if clashes && !self.no_ttl && self.unset.is_empty() && self.settings.property.is_empty() {
@@ -138,7 +175,6 @@ impl SchemaChange {
     }
 
     fn apply(&self, mut schema: SchemaBuilder, fields: &[Field]) -> SchemaBuilder {
-        schema = fields.iter().cloned().fold(schema, SchemaBuilder::field);
         schema = self.unset.iter().fold(schema, |schema, key| schema.without_property(key));
         if self.no_ttl {
             schema = schema.without_expiry();
@@ -146,8 +182,24 @@ impl SchemaChange {
         if self.no_purge_deadline {
             schema = schema.without_purge_deadline();
         }
+        schema = self.drop_field.iter().fold(schema, |schema, name| schema.drop_field(name));
+        for (old, new) in &self.rename_field {
+            schema = schema.rename_field(old, new.trim());
+        }
+        schema = fields.iter().cloned().fold(schema, SchemaBuilder::field);
+        for (name, bytes) in &self.max_length {
+            schema = schema.raise_max_length(name, *bytes);
+        }
+        for (name, elements) in &self.max_capacity {
+            schema = schema.raise_max_capacity(name, *elements);
+        }
         self.settings.apply(schema)
     }
+}
+
+fn parse_limit(text: &str) -> Result<(String, u32), &'static str> {
+    let (name, limit) = parse_pair(text)?;
+    Ok((name, limit.trim().parse().map_err(|_| "the limit is a whole number")?))
 }
 
 /// Runs only the plans that change no file, so that `status` is right about the new rule.
