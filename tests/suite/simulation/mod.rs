@@ -10,6 +10,7 @@ use std::panic::catch_unwind;
 
 use harness::disk::{Disk, Medium};
 use harness::history::Step;
+use harness::model::Rule;
 use harness::{Crashes, History, Tally, run, run_on};
 
 /// One seed, or a range such as `0..1000`.
@@ -84,6 +85,32 @@ fn a_crash_inside_an_edit_or_a_checkpoint_loses_nothing_on_either_medium() {
         let inside = ["crash points inside an edit", "crash points inside a checkpoint"];
         assert!(inside.iter().all(|event| tally[event] >= 2), "{medium:?}: {tally:?}");
     }
+}
+
+#[test]
+fn a_crash_inside_an_update_a_batch_or_a_drop_leaves_all_of_it_or_none() {
+    let mut history = History::from_seed(0, 0);
+    let setup = &mut history.setup;
+    (setup.medium, setup.shards, setup.handle.memory_budget) = (Medium::Local, 1, 1 << 16);
+    (setup.has_host, setup.settings.rule) = (false, Rule::Never);
+    let insert =
+        |partition, keys, rows, width| Step::Insert { partition, keys, rows, width, batches: 1 };
+    let update = Step::Update { keys: 0..8, rows: 5, width: 8, renews: true };
+    let batch = |rows, width| {
+        let delete = Step::Delete { keys: 0..8, count: 2 };
+        Step::Batch(vec![
+            insert(1, 4..8, 2, 8),
+            update.clone(),
+            delete,
+            insert(0, 8..48, rows, width),
+        ])
+    };
+    let first = [Step::TogglePartition(1), Step::AddField(None), insert(0, 0..8, 12, 8)];
+    let then = [update.clone(), batch(2, 8), batch(12, 2000), Step::DropField];
+    history.steps = first.into_iter().chain(then).collect();
+    let tally = run(&history, Crashes::Everywhere);
+    let events = ["updates", "logged batches", "large batches", "dropped fields"];
+    assert!(events.iter().all(|event| tally.get(event) == Some(&1)), "{tally:?}");
 }
 
 #[test]

@@ -67,6 +67,17 @@ pub enum Step {
         partition: Option<u8>,
         keys: Range<u8>,
     },
+    /// New texts for keys from a range, and if it `renews`, new times.
+    Update {
+        keys: Range<u8>,
+        rows: usize,
+        width: usize,
+        renews: bool,
+    },
+    /// A new text and time for one key, by a filter.
+    UpdateWhere(Range<u8>),
+    /// Inserts, updates and deletes as one write.
+    Batch(Vec<Step>),
     Erase {
         keys: Range<u8>,
         by_filter: bool,
@@ -98,6 +109,8 @@ pub enum Step {
     SetRetention(i64, Option<i64>),
     /// Adds the second time field, with a default so many seconds ahead.
     AddField(Option<i64>),
+    /// Drops it again, unless it is the TTL field.
+    DropField,
     MoveClock(i64),
     Check,
     /// A read that faults can strike.
@@ -177,7 +190,7 @@ impl Choices<'_> {
             has_vectors: self.one_in(3),
             has_host,
             shards: self.pick(&[1, 1, 2, 3]),
-            settings: Settings { rule, retention, purge_within, added: None },
+            settings: Settings { rule, retention, purge_within, added: None, drops: 0 },
             handle: self.handle(),
         }
     }
@@ -228,6 +241,23 @@ impl Choices<'_> {
         }
     }
 
+    fn update(&mut self) -> Step {
+        if self.one_in(4) {
+            return Step::UpdateWhere(self.keys());
+        }
+        let (rows, width) = self.pick(&[(1, 8), (5, 8), (30, 8), (45, 1000)]);
+        Step::Update { keys: self.keys(), rows, width, renews: self.one_in(2) }
+    }
+
+    fn part_of_batch(&mut self) -> Step {
+        match self.below(8) {
+            0..3 => self.insert(&[2, 12, 30], &[8, 8, 1000]),
+            3..6 => self.update(),
+            6 => Step::Delete { keys: self.keys(), count: self.pick(&[1, 12]) },
+            _ => Step::DeleteWhere { partition: None, keys: self.keys() },
+        }
+    }
+
     /// One step, or a few that matter together and would seldom meet by chance.
     fn episode(&mut self) -> Vec<Step> {
         match self.below(40) {
@@ -241,6 +271,14 @@ impl Choices<'_> {
                 let later =
                     [Step::MoveClock(self.pick(&[9, 30]) * SECOND), Step::Maintain, Step::Check];
                 wrong.into_iter().chain(right).chain(later).collect()
+            }
+            // A field with values is dropped, perhaps after it has expired rows, and comes again.
+            35 if self.one_in(2) => {
+                let rule = self.pick(&[Rule::Field(1), Rule::Field(0)]);
+                let filled = [Step::AddField(None), Step::SetRule(rule), self.insert(&[12], &[8])];
+                let unset = [Step::MoveClock(3 * SECOND), Step::SetRule(Rule::Field(0))];
+                let again = [Step::DropField, self.step(), Step::AddField(None), Step::Check];
+                filled.into_iter().chain(unset).chain(again).collect()
             }
             // More overlapping chunks than a small budget can merge at once.
             37 if self.one_in(5) => {
@@ -278,7 +316,7 @@ impl Choices<'_> {
     fn step(&mut self) -> Step {
         use Ending::{Close, Kill, PowerCut, Stall};
         use Rule::{Field, Never, Seconds};
-        match self.below(140) {
+        match self.below(158) {
             0..24 => self.insert(&[1, 2, 5, 12, 30, 0], &[8, 8, 300]),
             24..27 => self.insert(&[20, 45], &[1000]),
             27 => Step::AbandonedInsert,
@@ -323,6 +361,11 @@ impl Choices<'_> {
                 let (rows, width) = self.pick(&[(1, 8), (5, 8), (30, 1000)]);
                 Step::InsertGenerated { rows, width }
             }
+            140..149 => self.update(),
+            149..156 => {
+                Step::Batch((0..self.pick(&[2, 3, 6])).map(|_| self.part_of_batch()).collect())
+            }
+            156..158 => Step::DropField,
             _ => Step::Reopen(
                 self.pick(&[Close, Kill, PowerCut, PowerCut, Stall]),
                 self.one_in(3).then(|| self.handle()),

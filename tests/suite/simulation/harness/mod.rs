@@ -8,7 +8,7 @@ mod backups;
 pub mod check;
 pub mod disk;
 pub mod history;
-mod model;
+pub mod model;
 mod recovery;
 mod steps;
 mod table;

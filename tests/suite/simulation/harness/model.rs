@@ -31,6 +31,9 @@ pub struct Row {
 /// A named key and zero, or [`GENERATED`] and the row's serial.
 type Key = (u8, u32);
 
+/// For each key, its new row and that row's partition, or `None` for a delete.
+type Rows = BTreeMap<Key, Option<(u8, Row)>>;
+
 impl Row {
     fn key(&self) -> Key {
         (self.key, if self.key == GENERATED { self.serial } else { 0 })
@@ -39,10 +42,35 @@ impl Row {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
-    Insert { partition: u8, rows: Vec<Row>, batches: usize },
+    Insert {
+        partition: u8,
+        rows: Vec<Row>,
+        batches: usize,
+    },
     Delete(Vec<u8>),
-    DeleteWhere { partition: Option<u8>, keys: Range<u8> },
+    DeleteWhere {
+        partition: Option<u8>,
+        keys: Range<u8>,
+    },
+    /// Gives each live row the text of the one with its key, and if `renews`, its first time too.
+    Update {
+        rows: Vec<Row>,
+        renews: bool,
+    },
+    /// As a renewing update of one row, but by a filter on its key.
+    UpdateWhere(Row),
+    /// None of its parts is a batch or a tick.
+    Batch(Vec<Change>),
     Tick,
+}
+
+impl Change {
+    pub fn parts(&self) -> &[Self] {
+        match self {
+            Self::Batch(parts) => parts,
+            _ => std::slice::from_ref(self),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,6 +89,8 @@ pub struct Settings {
     pub purge_within: Option<i64>,
     /// Once the second time field is added, its default.
     pub added: Option<Option<i64>>,
+    /// How often that field has been dropped.
+    pub drops: u8,
 }
 
 /// A point in the history: after so many writes and changes of the rule, at a clock reading.
@@ -77,8 +107,7 @@ struct Write {
     timestamp: Option<Timestamp>,
     /// The clock's millisecond, or the host's.
     made_at: i64,
-    /// For each key, its new row and that row's partition, or `None` for a delete.
-    rows: Arc<BTreeMap<Key, Option<(u8, Row)>>>,
+    rows: Arc<Rows>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -251,19 +280,68 @@ impl Model {
 
     /// `supplied` is the host's timestamp.
     pub fn write(&mut self, supplied: Option<Timestamp>, change: &Change, clock: i64) {
-        let rows = match change {
-            Change::Insert { partition, rows, .. } => {
-                rows.iter().map(|row| (row.key(), Some((*partition, *row)))).collect()
-            }
-            Change::Delete(keys) => keys.iter().map(|key| ((*key, 0), None)).collect(),
-            Change::DeleteWhere { partition, keys } => (self.present_rows(clock).iter())
-                .filter(|(own, row)| partition.is_none_or(|p| p == *own) && keys.contains(&row.key))
-                .map(|(_, row)| (row.key(), None))
-                .collect(),
-            Change::Tick => BTreeMap::new(),
-        };
         let made_at = supplied.map_or(clock / 1000 * 1000, Timestamp::unix_micros);
+        // A host's update or batch goes by its own time, so that a replay finds the same rows.
+        let is_by_host = supplied.is_some() && !matches!(change, Change::DeleteWhere { .. });
+        let live = self.present_rows(if is_by_host { made_at.min(clock) } else { clock });
+        let live: BTreeMap<_, _> = live.into_iter().map(|row| (row.1.key(), Some(row))).collect();
+        let mut rows = BTreeMap::new();
+        change.parts().iter().for_each(|part| self.add_part(part, &live, &mut rows));
         self.writes.push(Write { timestamp: supplied, made_at, rows: Arc::new(rows) });
+    }
+
+    /// Adds to the rows of a write. Those that it has so far count as live.
+    fn add_part(&mut self, part: &Change, live: &Rows, rows: &mut Rows) {
+        let mut update = |new: &Row, renews: bool| {
+            let key = new.key();
+            let Some((partition, old)) = *rows.get(&key).or(live.get(&key)).unwrap_or(&None) else {
+                return;
+            };
+            // If the old row may be gone, so may the new one.
+            self.forfeit.extend(self.forfeit.contains(&old.serial).then_some(new.serial));
+            let times = [if renews { new.times[0] } else { old.times[0] }, old.times[1]];
+            rows.insert(key, Some((partition, Row { times, ..*new })));
+        };
+        match part {
+            Change::Update { rows, renews } => rows.iter().for_each(|row| update(row, *renews)),
+            Change::UpdateWhere(row) => update(row, true),
+            Change::Insert { partition, rows: new, .. } => {
+                rows.extend(new.iter().map(|row| (row.key(), Some((*partition, *row)))));
+            }
+            Change::Delete(keys) => rows.extend(keys.iter().map(|key| ((*key, 0), None))),
+            Change::DeleteWhere { partition, keys } => {
+                let present: Rows = live.clone().into_iter().chain(rows.clone()).collect();
+                let matching = present.into_values().flatten().filter(|(own, row)| {
+                    partition.is_none_or(|only| only == *own) && keys.contains(&row.key)
+                });
+                rows.extend(matching.map(|(_, row)| (row.key(), None)));
+            }
+            Change::Batch(_) | Change::Tick => {}
+        }
+    }
+
+    /// Whether the second time field can be dropped, whatever has been compacted.
+    pub fn may_drop_field(&self) -> bool {
+        let was_ttl_field = self.former.iter().any(|former| former.rule == Rule::Field(1));
+        self.settings.rule != Rule::Field(1)
+            && self.settings.added.is_some_and(|default| default.is_none() || !was_ttl_field)
+    }
+
+    /// Its values go at every time, and so do the rows that it had expired.
+    pub fn drop_field(&mut self) {
+        let its_rules = self.former.iter().filter(|former| former.rule == Rule::Field(1));
+        let expired = self.serials_where(|at, row| {
+            its_rules
+                .clone()
+                .any(|old| at < old.writes && self.is_due(old.rule, at, row, old.ended_at))
+        });
+        for row in self.writes.iter_mut().flat_map(|w| Arc::make_mut(&mut w.rows).values_mut()) {
+            row.take_if(|(_, row)| expired.contains(&row.serial));
+            row.iter_mut().for_each(|(_, row)| row.times[1] = None);
+        }
+        let its_rules = self.former.iter_mut().filter(|former| former.rule == Rule::Field(1));
+        its_rules.for_each(|former| former.rule = Rule::Never);
+        self.settings = Settings { added: None, drops: self.settings.drops + 1, ..self.settings };
     }
 
     pub fn alter(&mut self, settings: Settings, clock: i64) {

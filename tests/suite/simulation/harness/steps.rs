@@ -6,22 +6,28 @@ use std::sync::mpsc::channel;
 use ebbstore::compaction::{Executor, Outcome, Plan, Progress};
 use ebbstore::{
     Collection, Durability, Error, ErrorKind, HolderKind, Location, Result, Summary, Timestamp,
+    Written,
 };
 
 use super::check;
 use super::disk::Medium;
 use super::history::{Ending, Step};
-use super::model::{Change, GENERATED, KEYS, Row, Rule, SECOND, Settings, YEAR};
-use super::table::partition_name;
+use super::model::{Change, GENERATED, KEYS, Model, Row, Rule, SECOND, Settings, YEAR};
+use super::table::{TIME_FIELDS, partition_name};
 use super::world::{Held, World};
 
 impl World {
     pub fn take(&mut self, step: &Step) {
         let (settings, now, synced) = (self.model().settings, self.now(), self.known.synced);
         match *step {
-            Step::Insert { partition, ref keys, rows, width, batches } => {
-                let (partition, rows) = (self.existing(partition), self.rows(keys, rows, width));
-                self.write_next(Change::Insert { partition, rows, batches });
+            Step::Insert { .. }
+            | Step::Update { .. }
+            | Step::UpdateWhere(_)
+            | Step::Delete { .. }
+            | Step::DeleteWhere { .. }
+            | Step::Batch(_) => {
+                let change = self.change_of(step);
+                self.write_next(change);
             }
             Step::InsertGenerated { rows, width } => {
                 let mut rows = self.rows(&(0..KEYS), rows, width);
@@ -33,14 +39,6 @@ impl World {
             Step::Erase { ref keys, by_filter } => self.erase(keys, by_filter),
             Step::Backup(fault) => self.back_up(fault),
             Step::AbandonedInsert => self.abandon_insert(),
-            Step::Delete { ref keys, count } => {
-                let keys = (0..count).map(|_| self.luck.u8(keys.clone())).collect();
-                self.write_next(Change::Delete(keys));
-            }
-            Step::DeleteWhere { partition, ref keys } => {
-                let partition = partition.map(|partition| self.existing(partition));
-                self.write_next(Change::DeleteWhere { partition, keys: keys.clone() });
-            }
             Step::Tick if self.setup.has_host => self.write_next(Change::Tick),
             Step::Tick | Step::Sync => {
                 if self.attempt(Vec::new(), Collection::sync).is_some() {
@@ -74,6 +72,7 @@ impl World {
                 let default = default.map(|seconds| now + seconds * SECOND);
                 self.alter(Settings { added: settings.added.or(Some(default)), ..settings });
             }
+            Step::DropField => self.drop_field(),
             Step::MoveClock(micros) => self.move_clock(micros),
             Step::Check => self.check(),
             Step::Read => {
@@ -101,6 +100,44 @@ impl World {
         // More has been promised than at the last operation, so the same disk is a new case.
         if self.crash_depth > 0 && self.known.synced > synced {
             self.crash_copy(self.disk.image());
+        }
+    }
+
+    fn change_of(&mut self, step: &Step) -> Change {
+        match *step {
+            Step::Insert { partition, ref keys, rows, width, batches } => {
+                let (partition, rows) = (self.existing(partition), self.rows(keys, rows, width));
+                Change::Insert { partition, rows, batches }
+            }
+            Step::Update { ref keys, rows, width, renews } => {
+                Change::Update { rows: self.rows(keys, rows, width), renews }
+            }
+            Step::UpdateWhere(ref keys) => Change::UpdateWhere(self.rows(keys, 1, 8)[0]),
+            Step::Delete { ref keys, count } => {
+                Change::Delete((0..count).map(|_| self.luck.u8(keys.clone())).collect())
+            }
+            Step::DeleteWhere { partition, ref keys } => {
+                let partition = partition.map(|partition| self.existing(partition));
+                Change::DeleteWhere { partition, keys: keys.clone() }
+            }
+            Step::Batch(ref parts) => {
+                Change::Batch(parts.iter().map(|part| self.change_of(part)).collect())
+            }
+            _ => panic!("{step:?} is no write"),
+        }
+    }
+
+    fn drop_field(&mut self) {
+        if !self.known.models.iter().all(Model::may_drop_field) {
+            return;
+        }
+        // A host gives up on the writes that failed, since they may have values for the field.
+        let last_write = self.model().last_write();
+        self.known.host_log.retain(|(at, _)| *at <= last_write);
+        let drop =
+            |collection: &Collection| collection.alter(|schema| schema.drop_field(TIME_FIELDS[1]));
+        if self.attempt(self.changed(Model::drop_field), drop).is_some() {
+            self.count("dropped fields");
         }
     }
 
@@ -178,10 +215,14 @@ impl World {
     }
 
     pub fn write(&mut self, supplied: Option<Timestamp>, change: &Change) {
-        if let Change::Insert { partition, .. }
-        | Change::DeleteWhere { partition: Some(partition), .. } = change
-            && !self.model().partitions.contains(partition)
-        {
+        let lacks_partition = |part: &Change| match part {
+            Change::Insert { partition, .. }
+            | Change::DeleteWhere { partition: Some(partition), .. } => {
+                !self.model().partitions.contains(partition)
+            }
+            _ => false,
+        };
+        if change.parts().iter().any(lacks_partition) {
             return;
         }
         let (setup, now) = (self.setup, self.now());
@@ -202,6 +243,14 @@ impl World {
             return;
         };
         assert!(written.as_ref().is_none_or(|written| !written.was_replayed()));
+        let is_loaded =
+            |written: &Written| written.timestamp() == self.writer().flushed_timestamp();
+        match (change, written.as_ref().filter(|written| written.rows() > 0).map(is_loaded)) {
+            (Change::Batch(_), Some(false)) => self.count("logged batches"),
+            (Change::Batch(_), Some(true)) => self.count("large batches"),
+            (Change::Update { .. } | Change::UpdateWhere(_), Some(_)) => self.count("updates"),
+            _ => {}
+        }
         let at = written.map(|written| written.timestamp()).or(supplied).unwrap();
         assert!(
             at > previous && supplied.is_none_or(|supplied| supplied == at),

@@ -12,14 +12,14 @@ use ebbstore::arrow::datatypes::{Float32Type, Int64Type, TimestampMicrosecondTyp
 use ebbstore::compaction::Policy;
 use ebbstore::{
     Collection, DEFAULT_PARTITION, DataType, Field, Filter, ManualClock, Options, Result, Schema,
-    SchemaBuilder, Timestamp, Value, Written,
+    SchemaBuilder, Timestamp, Value, WriteBatch, Written,
 };
 
 use super::history::{Handle, Setup};
 use super::model::{Change, GENERATED, Row, Rule, Settings};
 
 pub const DIMENSION: u32 = 8;
-const TIME_FIELDS: [&str; 2] = ["ttl", "added"];
+pub const TIME_FIELDS: [&str; 2] = ["ttl", "added"];
 
 fn seconds(count: i64) -> Duration {
     Duration::from_secs(count.unsigned_abs())
@@ -52,21 +52,24 @@ impl Setup {
         let key = if self.has_text_keys { DataType::VarChar } else { DataType::Int64 };
         let time_field = |at: usize| Field::new(TIME_FIELDS[at], DataType::Timestamptz).nullable();
         let mut schema = Schema::builder()
-            .field(Field::new("text", DataType::VarChar))
-            .key(Field::new("id", key))
-            .field(time_field(0))
+            .field(Field::new("text", DataType::VarChar).with_id(100))
+            .key(Field::new("id", key).with_id(101))
+            .field(time_field(0).with_id(102))
             .shards(self.shards)
             .retention(seconds(settings.retention));
         if self.has_vectors {
-            schema = schema.field(Field::new("vector", DataType::FloatVector(DIMENSION)));
+            schema =
+                schema.field(Field::new("vector", DataType::FloatVector(DIMENSION)).with_id(103));
         }
         if self.has_auto_id {
             schema = schema.auto_id();
         }
+        // No id is given out twice.
+        let added = time_field(1).with_id(104 + i64::from(settings.drops));
         schema = match settings.added {
             None => schema,
-            Some(None) => schema.field(time_field(1)),
-            Some(Some(time)) => schema.field(time_field(1).with_default(Value::Timestamptz(time))),
+            Some(None) => schema.field(added),
+            Some(Some(time)) => schema.field(added.with_default(Value::Timestamptz(time))),
         };
         if self.has_host {
             schema = schema.host_timestamps();
@@ -121,6 +124,47 @@ impl Setup {
         RecordBatch::try_from_iter(columns).unwrap()
     }
 
+    /// The key, the text and the vector, which goes with the text; and if `renews`, the first time.
+    fn changes(&self, rows: &[Row], renews: bool) -> RecordBatch {
+        let batch =
+            self.batch(&Vec::from_iter(rows.iter().map(|row| Row { times: [None; 2], ..*row })));
+        let names = batch.schema_ref().fields().iter().map(|field| field.name().as_str());
+        let times: TimestampMicrosecondArray = rows.iter().map(|row| row.times[0]).collect();
+        let times = renews.then(|| (TIME_FIELDS[0], Arc::new(times.with_timezone("UTC")) as _));
+        RecordBatch::try_from_iter(names.zip(batch.columns().to_vec()).chain(times)).unwrap()
+    }
+
+    fn values(&self, row: &Row) -> RecordBatch {
+        let mut values = self.changes(&[*row], true);
+        values.remove_column(values.schema_ref().index_of("id").unwrap());
+        values
+    }
+
+    fn filter_for(&self, row: &Row) -> Filter {
+        self.filter(&(row.key..row.key + 1))
+    }
+
+    fn write_batch(&self, parts: &[Change]) -> WriteBatch {
+        let mut batch = WriteBatch::new();
+        for part in parts {
+            match part {
+                Change::Insert { partition, rows, .. } => {
+                    batch.insert_into(partition_name(*partition), &self.batch(rows))
+                }
+                Change::Update { rows, renews } => batch.update(&self.changes(rows, *renews)),
+                Change::UpdateWhere(row) => {
+                    batch.update_where(&self.filter_for(row), &self.values(row))
+                }
+                Change::Delete(keys) => batch.delete(&self.keys(keys.iter().copied())),
+                Change::DeleteWhere { partition: None, keys } => {
+                    batch.delete_where(&self.filter(keys))
+                }
+                other => panic!("{other:?} cannot be part of a batch"),
+            };
+        }
+        batch
+    }
+
     /// Makes a write. A tick has nothing to return.
     pub fn write(
         &self,
@@ -140,6 +184,13 @@ impl Setup {
                 let write = partition.iter().fold(write, |w, p| w.partition(partition_name(*p)));
                 write.delete_where(&self.filter(keys))
             }
+            Change::Update { rows, renews } => {
+                write.update_all(rows.chunks(7).map(|rows| Ok(self.changes(rows, *renews))))
+            }
+            Change::UpdateWhere(row) => {
+                write.update_where(&self.filter_for(row), &self.values(row))
+            }
+            Change::Batch(parts) => write.apply(&self.write_batch(parts)),
             Change::Tick => return collection.tick(supplied.unwrap()).map(|()| None),
         };
         written.map(Some)
