@@ -5,6 +5,7 @@
 #[path = "../workload/harness.rs"]
 mod harness;
 mod rows;
+mod stream;
 mod tenants;
 mod writers;
 
@@ -15,6 +16,10 @@ use peak_alloc::PeakAlloc;
 static HEAP: PeakAlloc = PeakAlloc;
 
 const MEASUREMENTS: &[Measurement] = &[
+    ("stream", stream::main_mixes),
+    ("stream-renewals", stream::renewals),
+    ("stream-other", stream::other_mixes),
+    ("stream-by-hour", stream::by_hour),
     ("tenants", tenants::flush_and_get),
     ("unflushed-count", tenants::unflushed_count),
     ("shards", writers::flush_by_shards),

@@ -238,7 +238,7 @@ fn write_unflushed(
         offset @ ..OWN_IDS => Ok(first_id + offset),
         _ => Err(Error::unsupported("there are too many growing segments; flush first")),
     });
-    let sink = SegmentSink { output, options, collection: view.catalog().collection_id, next_id };
+    let sink = SegmentSink { output, options, view: Arc::new(View::clone(view)), next_id };
     let keys: Vec<_> = view.growing.iter().flat_map(Growing::written_keys).cloned().collect();
     let segments = sink.write_growing(&view.growing, &keys)?;
     sink.output.finish(segments.iter()).map(|()| segments)

@@ -8,6 +8,7 @@ mod erase;
 mod follower;
 mod holders;
 mod maintenance;
+mod metrics;
 mod options;
 mod pending;
 mod shared;
@@ -29,6 +30,7 @@ pub use erase::{Erased, Erasure};
 use follower::Follower;
 pub use holders::{Holder, HolderKind};
 pub use maintenance::Maintenance;
+pub use metrics::Metrics;
 pub use options::{Durability, Options};
 use shared::Shared;
 pub use status::{Due, Expiring, RowCounts, SegmentStatus, Status, Usage};
@@ -39,7 +41,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::query::Snapshot;
 use crate::schema::{Schema, SchemaBuilder};
 use crate::segment::SegmentInfo;
-use crate::storage::{Location, Storage};
+use crate::storage::{Counted, Location, Requests, Storage};
 use crate::time::Timestamp;
 use crate::versions::Catalog;
 
@@ -72,6 +74,7 @@ use crate::versions::Catalog;
 pub struct Collection {
     shared: Arc<Shared>,
     role: Arc<Role>,
+    requests: Arc<Requests>,
 }
 
 enum Role {
@@ -96,20 +99,25 @@ impl Collection {
     }
 
     pub(crate) fn create_with(options: &Options, at: Location, catalog: Catalog) -> Result<Self> {
-        Writer::create(&at.into_storage()?, options, catalog).map(Self::of_writer)
+        Self::at(at, |storage| Ok(Role::Writer(Writer::create(storage, options, catalog)?.into())))
     }
 
     fn open_writer(options: &Options, at: Location) -> Result<Self> {
-        Writer::open(&at.into_storage()?, options).map(Self::of_writer)
+        Self::at(at, |storage| Ok(Role::Writer(Writer::open(storage, options)?.into())))
     }
 
     fn open_follower(options: &Options, at: Location) -> Result<Self> {
-        let follower = Follower::open(&at.into_storage()?, options)?;
-        Ok(Self { shared: follower.shared.clone(), role: Arc::new(Role::Follower(follower)) })
+        Self::at(at, |storage| Follower::open(storage, options).map(Role::Follower))
     }
 
-    fn of_writer(writer: Writer) -> Self {
-        Self { shared: writer.shared.clone(), role: Arc::new(Role::Writer(Box::new(writer))) }
+    fn at(at: Location, open: impl FnOnce(&Arc<dyn Storage>) -> Result<Role>) -> Result<Self> {
+        let (storage, requests) = Counted::wrap(at.into_storage()?);
+        let role = open(&storage)?;
+        let shared = match &role {
+            Role::Writer(writer) => writer.shared.clone(),
+            Role::Follower(follower) => follower.shared.clone(),
+        };
+        Ok(Self { shared, role: Arc::new(role), requests })
     }
 
     /// The schema, as far as this handle has seen.

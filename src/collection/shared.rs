@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::Options;
+use super::metrics::Stalls;
 use crate::query::{ReadTime, Snapshot, View};
 use crate::segment::Store;
 use crate::storage::{Lock, Storage};
@@ -15,6 +16,7 @@ use crate::versions::Version;
 pub(crate) struct Shared {
     pub store: Arc<Store>,
     pub options: Options,
+    pub stalls: Stalls,
     current: Mutex<Current>,
     advanced: Condvar,
 }
@@ -29,7 +31,13 @@ impl Shared {
     pub fn new(options: &Options, view: View) -> Arc<Self> {
         let store = view.version.store.clone();
         let current = Mutex::new(Current { view: Arc::new(view), pin: Weak::new() });
-        Arc::new(Self { store, options: options.clone(), current, advanced: Condvar::new() })
+        Arc::new(Self {
+            store,
+            options: options.clone(),
+            stalls: Stalls::default(),
+            current,
+            advanced: Condvar::new(),
+        })
     }
 
     pub fn storage(&self) -> &dyn Storage {

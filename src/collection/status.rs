@@ -52,6 +52,11 @@ pub struct Status {
     /// How far the collection's timestamps are ahead of the clock, if they are. Then the clock is
     /// slow, or once ran fast.
     pub ahead_of_clock: Option<Duration>,
+    /// The bytes of binlogs that flushes and loads have written, over the collection's life. Format
+    /// version 1 kept no count.
+    pub flushed_bytes: u64,
+    /// The bytes that compactions have written, over its life.
+    pub rewritten_bytes: u64,
 }
 
 /// Stored rows by their fate. The four add up to all that is stored.
@@ -100,7 +105,9 @@ pub struct SegmentStatus {
 #[derive(Clone, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Due {
-    /// The reason.
+    /// The reason. A grouped segment that is waiting to be dropped whole has
+    /// [`AllExpired`](Reason::AllExpired). It is rewritten sooner if the collection has too many
+    /// dead rows.
     pub reason: Reason,
     /// The clock reading from which it is due, or `None` if it is due now.
     pub at_micros: Option<i64>,
@@ -185,6 +192,8 @@ impl Collection {
             pinned_versions: pins::count_older(&view.version)?,
             holders: outside_holders(storage)?,
             ahead_of_clock: now.lead(),
+            flushed_bytes: view.catalog().flushed_bytes,
+            rewritten_bytes: view.catalog().rewritten_bytes,
             total,
             segments,
         })
@@ -250,7 +259,7 @@ impl<'a> Schedule<'a> {
         let schema = self.snapshot.schema();
         let triggers = match info.level() {
             Level::L0 => self.policy.level_zero_triggers(schema, info),
-            Level::L1 => self.policy.triggers(schema, info),
+            Level::L1 => self.policy.firm_triggers(schema, info),
         };
         let first = triggers.into_iter().min_by_key(|trigger| trigger.due_at(schema))?;
         let at_micros = Some(first.due_at(schema)).filter(|&at| at > self.snapshot.moment().micros);

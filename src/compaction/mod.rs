@@ -44,9 +44,9 @@ pub(crate) use execute::{DEFAULT_MEMORY_BUDGET, OnProgress};
 pub use execute::{Executor, Progress};
 pub(crate) use outcome::share_of;
 pub use outcome::{Outcome, Report};
-pub(crate) use plan::MAX_ATTEMPTS;
+pub(crate) use plan::{Grouping, MAX_ATTEMPTS};
 pub use plan::{Kind, Plan, Reason};
 pub use policy::Policy;
-pub(crate) use policy::{Round, purge_wait};
+pub(crate) use policy::{Round, expiring_bytes, purge_wait};
 
 pub use crate::versions::Freed;

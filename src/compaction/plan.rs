@@ -10,6 +10,7 @@ use crate::envelope;
 use crate::error::{Error, Result};
 use crate::schema::Schema;
 use crate::segment::SegmentInfo;
+use crate::segment::windows::MAX_WINDOWS;
 use crate::storage::layout::MAX_ID;
 use crate::time::{Moment, Timestamp};
 use crate::versions::WriteJob;
@@ -23,7 +24,8 @@ pub(crate) const MAX_ATTEMPTS: i64 = 8;
 pub enum Kind {
     /// Rewrites one segment in order of key, without its dead rows.
     Sort,
-    /// Merges segments by key into as few as their size allows, without their dead rows.
+    /// Merges segments by key, without their dead rows, into as few as their size and their windows
+    /// of expiry allow.
     Mix,
     /// Removes a segment whose rows have all expired, without reading it.
     Drop,
@@ -124,6 +126,17 @@ impl fmt::Display for Reason {
     }
 }
 
+/// How a sort or a mix lays its rows out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Grouping {
+    /// By key alone.
+    Off,
+    /// As one window of expiry.
+    Join,
+    /// In windows of expiry, where each segment is taken to cost as much as so many dead bytes.
+    Split { segment_cost: u64 },
+}
+
 /// One compaction: its inputs, its horizon, and the ids for its outputs.
 ///
 /// A plan from a [`Collection`](crate::Collection) keeps its input and output files from garbage
@@ -141,6 +154,7 @@ pub struct Plan {
     /// Whether those have no other target, and so go.
     pub(crate) retires_level_zero: bool,
     pub(crate) max_segment_bytes: u64,
+    pub(crate) grouping: Grouping,
     /// Zero until ids are assigned.
     pub(crate) first_id: i64,
     pub(crate) attempts: i64,
@@ -202,6 +216,7 @@ impl Plan {
             level_zero: Vec::new(),
             retires_level_zero: false,
             max_segment_bytes: policy.max_segment_bytes,
+            grouping: Grouping::Off,
             first_id: 0,
             attempts: 1,
             job: None,
@@ -229,9 +244,15 @@ impl Plan {
         self.inputs.iter().chain(&self.level_zero)
     }
 
-    /// The most segments that it may write. The last takes whatever is left, so rows that fit one
-    /// segment by their inputs' sizes always make one.
+    /// The most segments that it may write.
     pub(crate) fn ids_per_attempt(&self) -> i64 {
+        let is_split = matches!(self.grouping, Grouping::Split { .. });
+        self.segments_for_size() + if is_split { MAX_WINDOWS as i64 } else { 0 }
+    }
+
+    /// The most that it may write for one window. The last takes whatever is left, so rows that fit
+    /// one segment by their inputs' sizes always make one.
+    pub(crate) fn segments_for_size(&self) -> i64 {
         let bytes: u64 = self.inputs.iter().map(|input| input.memory_bytes()).sum();
         let rows: u64 = self.inputs.iter().map(|input| input.num_of_rows()).sum();
         let has_every_field = self

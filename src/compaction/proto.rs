@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::plan::MAX_ATTEMPTS;
-use super::{Kind, Outcome, Plan, Reason};
+use super::{Grouping, Kind, Outcome, Plan, Reason};
 use crate::envelope::required;
 use crate::error::{Error, Result};
 use crate::schema::Schema;
@@ -36,6 +36,10 @@ pub(super) struct PlanMessage {
     first_id: i64,
     #[prost(int64, tag = "10")]
     attempts: i64,
+    #[prost(bool, tag = "20")]
+    is_grouped: bool,
+    #[prost(uint64, optional, tag = "21")]
+    segment_cost: Option<u64>,
 }
 
 #[derive(Message)]
@@ -63,6 +67,11 @@ impl PlanMessage {
             max_segment_bytes: plan.max_segment_bytes,
             first_id: plan.first_id,
             attempts: plan.attempts,
+            is_grouped: plan.grouping != Grouping::Off,
+            segment_cost: match plan.grouping {
+                Grouping::Split { segment_cost } => Some(segment_cost),
+                Grouping::Off | Grouping::Join => None,
+            },
         }
     }
 
@@ -78,6 +87,11 @@ impl PlanMessage {
             level_zero: segments(self.level_zero, &schema, Level::L0)?,
             retires_level_zero: self.retires_level_zero,
             max_segment_bytes: self.max_segment_bytes.max(1),
+            grouping: match (self.is_grouped, self.segment_cost) {
+                (false, _) => Grouping::Off,
+                (true, None) => Grouping::Join,
+                (true, Some(segment_cost)) => Grouping::Split { segment_cost },
+            },
             first_id: self.first_id,
             attempts: self.attempts,
             job: None,

@@ -46,6 +46,8 @@ pub struct SegmentInfo {
     pub(crate) cleaned_at: Moment,
     /// L0 segments whose deletes it has taken in already.
     pub(crate) absorbed: Vec<i64>,
+    /// Whether its rows are one window of the expiry times that the percentiles are of.
+    pub(crate) is_grouped: bool,
 }
 
 /// The rows of an L1 segment. They never change, so all versions of its metadata share this.
@@ -132,6 +134,12 @@ impl SegmentInfo {
         self.summary().is_none_or(|summary| summary.is_sorted)
     }
 
+    /// Whether its rows were put together because they expire at about the same time. It then waits
+    /// to be dropped whole, if the [policy](crate::compaction::Policy::group_by_expiry) allows.
+    pub fn is_grouped(&self) -> bool {
+        self.is_grouped
+    }
+
     /// The segments that a compaction made this one from.
     pub fn compaction_from(&self) -> &[i64] {
         &self.compaction_from
@@ -184,6 +192,12 @@ impl SegmentInfo {
     /// The paths of all its files: its logs, and its description of itself.
     pub fn paths(&self) -> Vec<String> {
         self.logs().into_iter().map(|log| log.path).chain([self.address.description()]).collect()
+    }
+
+    /// Notes that it was written as a window of expiry. That of the rows that never expire has
+    /// nothing to wait for.
+    pub(crate) fn mark_grouped(&mut self) {
+        self.is_grouped = self.percentiles.is_some_and(|times| times.fifths[4] < i64::MAX);
     }
 
     pub(crate) fn summary(&self) -> Option<&SegmentSummary> {

@@ -23,6 +23,7 @@ pub(crate) mod proto;
 mod sealed;
 mod store;
 mod summary;
+pub(crate) mod windows;
 mod write;
 
 pub(crate) use chunk::{Chunk, ReadOnce};
@@ -41,5 +42,5 @@ pub(crate) use percentiles::{compute_percentiles, percentile_field};
 pub(crate) use sealed::{Segment, check_fit};
 pub(crate) use store::Store;
 pub(crate) use summary::SegmentSummary;
-pub(crate) use write::{Output, RowWriter, record_deletes, write_level_zero};
+pub(crate) use write::{Output, RowWriter, record_deletes, write_grouped, write_level_zero};
 pub use write::{SegmentAddress, SegmentWriter};

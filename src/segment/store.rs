@@ -62,6 +62,9 @@ pub(crate) struct Store {
     least_weight: u64,
     /// The bytes that [`Resident`] values may still take.
     resident_room: Arc<AtomicU64>,
+    /// How often the cache had a value, and how often one had to be made for it.
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
 }
 
 /// A small value that its user keeps beside the cache, within a share of the cache's bytes.
@@ -112,6 +115,8 @@ impl Store {
             cache,
             least_weight,
             resident_room: Arc::new(resident_bytes.into()),
+            hits: AtomicU64::default(),
+            misses: AtomicU64::default(),
         })
     }
 
@@ -125,6 +130,8 @@ impl Store {
             cache: None,
             least_weight: 0,
             resident_room: Arc::default(),
+            hits: AtomicU64::default(),
+            misses: AtomicU64::default(),
         })
     }
 
@@ -189,7 +196,9 @@ impl Store {
     }
 
     pub(super) fn peek<T: Any + Send + Sync>(&self, key: CacheKey) -> Option<Arc<T>> {
-        self.cache.as_ref()?.get(&key)?.value.downcast().ok()
+        let entry = self.cache.as_ref()?.get(&key)?;
+        self.hits.fetch_add(1, Relaxed);
+        entry.value.downcast().ok()
     }
 
     /// The cached value, or the one that `make` returns along with its bytes of heap.
@@ -201,6 +210,7 @@ impl Store {
         if let Some(value) = self.peek(key) {
             return Ok(value);
         }
+        self.misses.fetch_add(1, Relaxed);
         let (value, heap_bytes) = make()?;
         let value = Arc::new(value);
         if let Some(cache) = &self.cache {

@@ -2,6 +2,7 @@
 //!
 //! Most programs never name these: [`Collection::open`](crate::Collection::open) takes a folder.
 
+mod counted;
 pub(crate) mod layout;
 mod local;
 mod location;
@@ -14,6 +15,7 @@ use std::any::Any;
 use std::fmt::Debug;
 
 pub use bytes::Bytes;
+pub(crate) use counted::{Counted, Requests};
 pub use local::LocalStorage;
 pub use location::Location;
 #[cfg(feature = "object-store")]

@@ -35,6 +35,9 @@ pub(crate) struct Catalog {
     pub next_key: i64,
     /// Set until the import or backup that creates the collection has committed its rows.
     pub is_importing: bool,
+    /// Of all the binlogs ever committed: by flushes and loads, and by compactions.
+    pub flushed_bytes: u64,
+    pub rewritten_bytes: u64,
     /// Set in a backup, until its first commit of any other kind.
     pub backup_of: Option<BackupSource>,
 }
@@ -95,6 +98,8 @@ impl Catalog {
             next_key: 1,
             is_importing: false,
             backup_of: None,
+            flushed_bytes: 0,
+            rewritten_bytes: 0,
         }
     }
 

@@ -37,6 +37,8 @@ pub(crate) struct Commit<'a> {
     pub base: Arc<Version>,
     edit: Edit,
     form: Form,
+    /// Whether the binlogs that it adds count as rewritten, rather than flushed.
+    pub is_compaction: bool,
 }
 
 /// Whether a commit is written as an edit or as a checkpoint.
@@ -55,7 +57,8 @@ impl Versions {
         self.check_usable()?;
         let base = head.version.clone();
         let form = if head.lacks_receipt { Form::Checkpoint } else { Form::Balanced };
-        Ok(Commit { versions: self, head, edit: Edit::after(&base.catalog), base, form })
+        let edit = Edit::after(&base.catalog);
+        Ok(Commit { versions: self, head, edit, base, form, is_compaction: false })
     }
 
     /// Brings the collection to this format version, unless it has that. Any commit does so; a write
@@ -125,11 +128,28 @@ impl Commit<'_> {
         let Catalog { version, epoch, .. } = self.edit.catalog;
         (self.edit.catalog, self.edit.put) =
             (Catalog { version, epoch: epoch + 1, ..catalog }, segments);
-        Self { form: Form::Checkpoint, ..self }.finish()
+        Self { form: Form::Checkpoint, ..self }.write()
     }
 
-    pub fn finish(self) -> Result<()> {
-        let Self { versions, mut head, base, edit, form } = self;
+    pub fn finish(mut self) -> Result<()> {
+        self.count_added_bytes();
+        self.write()
+    }
+
+    fn count_added_bytes(&mut self) {
+        let Edit { catalog, put, added_deltas, .. } = &mut self.edit;
+        let new = put.iter().filter(|info| self.base.find(info.id()).is_none());
+        let deltas = added_deltas.iter().flat_map(|(_, deltas)| deltas);
+        let sizes = new.map(|info| info.stored_bytes()).chain(deltas.map(|delta| delta.file.size));
+        let total = match self.is_compaction {
+            true => &mut catalog.rewritten_bytes,
+            false => &mut catalog.flushed_bytes,
+        };
+        *total = sizes.fold(*total, u64::saturating_add);
+    }
+
+    fn write(self) -> Result<()> {
+        let Self { versions, mut head, base, edit, form, .. } = self;
         let storage = versions.storage();
         if base.needs_upgrade() || edit.catalog.first_log != base.catalog.first_log {
             versions.fatal_if_io(wal::mark_start(storage, edit.catalog.first_log))?;

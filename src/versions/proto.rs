@@ -83,6 +83,10 @@ struct CatalogMessage {
     next_key: i64,
     #[prost(bool, tag = "12")]
     is_importing: bool,
+    #[prost(uint64, tag = "20")]
+    flushed_bytes: u64,
+    #[prost(uint64, tag = "21")]
+    rewritten_bytes: u64,
     #[prost(message, repeated, tag = "13")]
     applied_expiry: Vec<FormerExpiryMessage>,
     #[prost(message, optional, tag = "14")]
@@ -293,6 +297,8 @@ impl CatalogMessage {
                 .backup_of
                 .clone()
                 .map(|BackupSource { name, version }| BackupSourceMessage { name, version }),
+            flushed_bytes: catalog.flushed_bytes,
+            rewritten_bytes: catalog.rewritten_bytes,
         }
     }
 
@@ -332,6 +338,8 @@ impl CatalogMessage {
             backup_of: self
                 .backup_of
                 .map(|BackupSourceMessage { name, version }| BackupSource { name, version }),
+            flushed_bytes: self.flushed_bytes,
+            rewritten_bytes: self.rewritten_bytes,
         })
     }
 }

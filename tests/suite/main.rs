@@ -14,10 +14,12 @@ mod delete_where;
 mod expiry;
 mod field_changes;
 mod format_v1;
+mod grouping;
 mod history;
 mod hosted;
 mod log;
 mod maintenance;
+mod metrics;
 #[cfg(feature = "cli")]
 mod milvus;
 mod model;

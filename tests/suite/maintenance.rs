@@ -234,17 +234,23 @@ proptest! {
         (retention, purge) in (0..100i64, proptest::option::of(0..50i64)),
         collection_ttl in proptest::option::of(1..200i64),
         (max_segment_bytes, sorts) in (2_000..30_000u64, any::<bool>()),
+        // Only wide rows make flushes that are large enough to be grouped.
+        (groups, is_wide) in (proptest::bool::weighted(0.8), any::<bool>()),
         waits in vec(0..120i64, 1..5),
     ) {
         let schema = collection_ttl.map_or(with_ttl_field(), |ttl| fields().ttl(span(ttl * SECOND)));
         let schema = schema.retention(span(retention * SECOND));
         let schema = purge.into_iter().fold(schema, |s, purge| s.purge_within(span(purge * SECOND)));
-        let policy = Policy::default().max_segment_bytes(max_segment_bytes).max_small_segments(3);
+        let (text, scale, most_rounds) = if is_wide { ("x".repeat(200), 8, 12) } else { (String::new(), 1, 6) };
+        let policy = Policy::default().max_segment_bytes(max_segment_bytes * scale).max_small_segments(3);
+        let policy = policy.group_by_expiry(groups);
         let options = Options::default().policy(policy).sort_on_flush(sorts);
         let fixture = Fixture::with_options(schema, options);
         for (count, first, spread, deleted) in shapes {
-            let expiry = |id: i64| spread.map(|spread| START + (1 + id * 31 % spread) * SECOND);
-            fixture.insert(&batch((first..first + count).rev().map(|id| (id, "", expiry(id))))).unwrap();
+            // Some segments have rows that never expire among the others.
+            let spread = |id: i64| spread.filter(|spread| spread % 3 > 0 || id % 4 > 0);
+            let expiry = |id: i64| spread(id).map(|spread| START + (1 + id * 31 % spread) * SECOND);
+            fixture.insert(&batch((first..first + count).rev().map(|id| (id, &*text, expiry(id))))).unwrap();
             fixture.advance(SECOND);
             fixture.delete(&keys(first..first + deleted)).unwrap();
             fixture.flush().unwrap();
@@ -253,14 +259,15 @@ proptest! {
             fixture.advance(wait * SECOND);
             let live = fixture.live();
             let rounds = std::iter::repeat_with(|| fixture.compaction().plan().unwrap());
-            let rounds = rounds.take(8).take_while(|plans| !plans.is_empty()).map(|plans| {
+            let rounds = rounds.take(most_rounds + 1).take_while(|plans| !plans.is_empty()).map(|plans| {
                 for plan in plans {
                     fixture.commit(&Executor::new(fixture.storage()).execute(&plan).unwrap()).unwrap();
                 }
             });
-            prop_assert!(rounds.count() <= 6);
+            prop_assert!(rounds.count() <= most_rounds);
             prop_assert_eq!(fixture.maintain().unwrap().plans, 0);
             prop_assert_eq!(fixture.live(), live);
+            prop_assert!(groups || fixture.segments().iter().all(|info| !info.is_grouped()));
         }
     }
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebbstore::compaction::Policy;
 use ebbstore::{Clock, Collection, ManualClock, Options, SystemClock};
 
 use crate::args::Time;
@@ -15,12 +16,14 @@ pub struct Context {
     stopped_at: Option<i64>,
     /// For the writer's lock.
     pub wait: Duration,
+    groups_by_expiry: bool,
 }
 
 impl Context {
-    pub fn new(now: Option<Time>) -> Self {
+    pub fn new(now: Option<Time>, groups_by_expiry: bool) -> Self {
         Self {
             wait: Duration::ZERO,
+            groups_by_expiry,
             stopped_at: now.map(|now| now.micros(SystemClock.now_micros())),
         }
     }
@@ -36,9 +39,13 @@ impl Context {
         }
     }
 
+    pub fn policy(&self) -> Policy {
+        Policy::default().group_by_expiry(self.groups_by_expiry)
+    }
+
     /// The options of a command that only reads.
     pub fn read_options(&self) -> Options {
-        Options::default().clock(self.clock())
+        Options::default().clock(self.clock()).policy(self.policy())
     }
 
     /// The options of a command that writes.

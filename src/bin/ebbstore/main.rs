@@ -44,6 +44,10 @@ struct Cli {
     #[arg(display_order = 900)]
     now: Option<Time>,
 
+    /// Do not group rows by when they expire, or let segments wait to be dropped whole
+    #[arg(long, global = true, display_order = 901)]
+    no_grouping: bool,
+
     /// Wait this long for another writer to finish, rather than fail at once
     #[arg(long, global = true, value_name = "SPAN", value_parser = parse_span)]
     #[arg(display_order = 902)]
@@ -60,7 +64,7 @@ fn main() -> ExitCode {
 
 fn run() -> Result {
     match Cli::try_parse() {
-        Ok(cli) => cli.command.run(&Context::new(cli.now).waiting(cli.wait)),
+        Ok(cli) => cli.command.run(&Context::new(cli.now, !cli.no_grouping).waiting(cli.wait)),
         Err(mistake) if mistake.use_stderr() => Err(Failure::Arguments(mistake)),
         Err(help) => Ok(help.print()?),
     }

@@ -283,7 +283,10 @@ impl<'a> Load<'a> {
             for (chunk, mask) in segment.chunks()?.iter().zip(masks) {
                 writer.append_selected(chunk, mask.into())?;
             }
-            kept.extend(writer.finish()?);
+            let is_grouped = segment.info.is_grouped;
+            kept.extend(
+                writer.finish()?.into_iter().map(|info| SegmentInfo { is_grouped, ..info }),
+            );
             self.has_orphans = true;
         }
         self.written = kept;

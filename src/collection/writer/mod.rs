@@ -8,6 +8,7 @@ mod delete_where;
 mod draft;
 mod flush;
 mod flusher;
+mod grouping;
 mod keys;
 mod level_zero;
 mod load;

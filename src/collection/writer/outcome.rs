@@ -51,6 +51,7 @@ impl Writer {
         outcome: &Outcome,
         delta_job: i64,
     ) -> Result<()> {
+        commit.is_compaction = true;
         let base = commit.base.clone();
         check_current(&outcome.plan, &base)?;
         outcome.removed().filter(|&id| base.find(id).is_some()).for_each(|id| commit.remove(id));
@@ -149,7 +150,7 @@ fn amend(commit: &mut Commit<'_>, outcome: &Outcome) -> Result<()> {
         let Some(current) = base.find(planned.id()) else { continue };
         let mut info = SegmentInfo::clone(&current.info);
         if outcome.plan.kind == Kind::Refresh {
-            info.percentiles = amended.percentiles;
+            (info.percentiles, info.is_grouped) = (amended.percentiles, amended.is_grouped);
         } else {
             info.absorbed =
                 amended.absorbed.iter().copied().filter(|&id| base.find(id).is_some()).collect();

@@ -23,13 +23,17 @@ impl Writer {
             let heap_bytes: u64 = self.shared.view().growing.iter().map(Growing::heap_bytes).sum();
             heap_bytes >= self.shared.options.memory_budget
         };
-        if is_over_budget() {
-            let flushing = self.flushing.lock();
-            if is_over_budget() {
-                self.flush_holding(&flushing)?;
-            }
+        if !is_over_budget() {
+            return Ok(());
         }
-        Ok(())
+        self.stalled(|| {
+            let flushing = self.flushing.lock();
+            if is_over_budget() { self.flush_holding(&flushing) } else { Ok(()) }
+        })
+    }
+
+    fn stalled(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.shared.stalls.during(&*self.shared.options.clock, work)
     }
 
     /// After a write that filled a segment, has maintenance flush. Without that it flushes here,
@@ -39,7 +43,7 @@ impl Writer {
         if self.is_full(&self.shared.view())
             && !self.flush_requests.hand_over()
             && let Some(flushing) = self.flushing.try_lock()
-            && let Err(error) = self.flush_holding(&flushing)
+            && let Err(error) = self.stalled(|| self.flush_holding(&flushing))
         {
             tracing::warn!(%error, "a full segment was not sealed");
         }

@@ -1,4 +1,4 @@
-//! Writing rows and deletes from memory as new segments, one for each partition and shard.
+//! Writing rows and deletes from memory as new segments, by partition, shard and window of expiry.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,18 +8,20 @@ use super::shards::Shards;
 use crate::collection::Options;
 use crate::error::Result;
 use crate::parallel;
+use crate::query::View;
+use crate::segment::windows::{Windows, expiries_in};
 use crate::segment::{
-    ALL_PARTITIONS, Chunk, DeleteSource, Growing, Merge, Output, RowWriter, SegmentInfo,
+    ALL_PARTITIONS, Chunk, DeleteSource, Growing, Merge, Output, RowWriter, SegmentInfo, Selection,
     write_level_zero,
 };
-use crate::storage::layout::Address;
 use crate::versions::WriteJob;
 
 /// Where new segments go, and how they get their ids.
 pub(crate) struct SegmentSink<'a> {
     pub output: Arc<Output>,
     pub options: &'a Options,
-    pub collection: i64,
+    /// The collection that they will join.
+    pub view: Arc<View>,
     pub next_id: Arc<dyn Fn() -> Result<i64> + Send + Sync + 'a>,
 }
 
@@ -29,7 +31,7 @@ impl Writer {
         SegmentSink {
             output,
             options: &self.shared.options,
-            collection: self.shared.view().catalog().collection_id,
+            view: self.shared.view(),
             next_id: Arc::new(move || self.versions.reserve(&job, 1)),
         }
     }
@@ -38,7 +40,7 @@ impl Writer {
 impl<'a> SegmentSink<'a> {
     pub fn row_writer(&self, partition: i64, shard: u32) -> Result<RowWriter<'a>> {
         let next_id = self.next_id.clone();
-        let first = Address { collection: self.collection, partition, segment: next_id()? };
+        let first = self.view.catalog().address(partition, next_id()?);
         let max_bytes = self.options.policy.max_segment_bytes;
         Ok(RowWriter::new(&self.output, first, shard)
             .splitting(max_bytes, move || next_id().map(Some)))
@@ -85,22 +87,34 @@ impl<'a> SegmentSink<'a> {
     ) -> Result<Vec<SegmentInfo>> {
         let row_deletes = parallel::try_map(chunks, |chunk| chunk.find_row_deletes(deletes))?;
         let (shards, mut segments) = (Shards::of(&self.output.schema, chunks)?, Vec::new());
+        let grouping = self.windows_for(partition, chunks)?;
+        let windows = grouping.clone().unwrap_or(Windows::SINGLE);
+        let expiries = match windows.count() {
+            1 => Vec::new(),
+            _ => parallel::try_map(chunks, |chunk| expiries_in(&self.output.schema, chunk))?,
+        };
         for shard in shards.occupied() {
-            let select = |at: usize| Ok(shards.select(shard, at, &row_deletes[at]));
-            let mut writer = self.row_writer(partition, shard)?;
-            if self.options.sorts_on_flush {
-                let merge = Merge::new(
-                    chunks.to_vec(),
-                    self.output.fields(),
-                    self.options.merge_limits(),
-                    select,
-                );
-                writer.write_merged(merge, || Ok(()))?;
-            } else {
-                (0..chunks.len())
-                    .try_for_each(|at| writer.append_selected(&chunks[at], select(at)?))?;
+            for window in 0..windows.count() {
+                let select = |at: usize| {
+                    let all = shards.select(shard, at, &row_deletes[at]);
+                    let Some(expiries) = expiries.get(at) else { return Ok(all) };
+                    let rows = all.rows.and(windows.select(window, expiries));
+                    Ok(Selection::among(rows, &all.row_deletes))
+                };
+                let mut writer = self.row_writer(partition, shard)?;
+                if self.options.sorts_on_flush {
+                    let (fields, limits) = (self.output.fields(), self.options.merge_limits());
+                    let merge = Merge::new(chunks.to_vec(), fields, limits, select);
+                    writer.write_merged(merge, || Ok(()))?;
+                } else {
+                    (0..chunks.len())
+                        .try_for_each(|at| writer.append_selected(&chunks[at], select(at)?))?;
+                }
+                segments.extend(writer.finish()?);
             }
-            segments.extend(writer.finish()?);
+        }
+        if grouping.is_some() {
+            segments.iter_mut().for_each(SegmentInfo::mark_grouped);
         }
         Ok(segments)
     }

@@ -1,5 +1,6 @@
 //! Executing a plan: plan and storage in, outcome out.
 
+mod grouping;
 mod passes;
 mod rewrite;
 
@@ -191,7 +192,7 @@ impl Task<'_> {
                 )
             };
             let percentiles = percentile_field(&self.plan.schema).map(compute).transpose()?;
-            Ok(SegmentInfo { percentiles, ..SegmentInfo::clone(&input.info) })
+            Ok(SegmentInfo { percentiles, is_grouped: false, ..SegmentInfo::clone(&input.info) })
         };
         self.inputs.iter().map(refresh).collect()
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Task;
+use super::grouping::GATHERING_SHARE;
 use super::passes::{Input, Runs};
 use crate::error::{Error, Result};
 use crate::segment::{Merge, MergeLimits, Output, RowWriter, Segment, SegmentInfo, Selection};
@@ -23,18 +24,23 @@ impl Task<'_> {
     pub(super) fn rewrite(&self) -> Result<(Vec<SegmentInfo>, (u64, u64))> {
         let first =
             &self.inputs.first().ok_or_else(|| Error::invalid("the plan has no input"))?.info;
-        let mut ids = self.claim_ids()?;
-        let address = Address { segment: ids.next().unwrap_or(ids.start), ..first.address };
+        let ids = self.claim_ids()?;
+        let address = Address { segment: ids.start, ..first.address };
+        let windows = self.windows()?;
+        let output = self.output_for(&windows);
         let budget = self.executor.memory_budget;
-        let limits = MergeLimits::within(budget, self.output.limits, self.files_are_mapped());
+        let limits = MergeLimits::within(budget, output.limits, self.files_are_mapped());
 
         // The rest is for `limits`, the cache, the percentiles, and encoding.
-        let mut runs = Runs::new(budget / 16 * 7, limits.files_are_mapped);
+        let share = if windows.count() > 1 { 7 - GATHERING_SHARE } else { 7 };
+        let mut runs = Runs::new(budget / 16 * share, limits.files_are_mapped);
         self.inputs
             .iter()
             .try_for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)))?;
         let rows_in = self.inputs.iter().map(|input| input.info.num_of_rows()).sum();
         let tally = Tally { total: AtomicU64::new(rows_in), ..Tally::default() };
+        let report =
+            || self.executor.report(self.plan, tally.read.load(Relaxed), tally.total.load(Relaxed));
 
         let folder = scratch_folder(address.segment);
         let scratch = self.output.store.scratch(&folder);
@@ -43,8 +49,9 @@ impl Task<'_> {
         let mut spilled = Vec::new();
         while let Some(inputs) = runs.take_spill() {
             let address = Address { segment: spilled.len() as i64 + 1, ..address };
-            let writer = RowWriter::new(&spills, address, first.shard);
-            let run = self.merge(&inputs, writer, limits, &tally)?.pop().map(Arc::new);
+            let mut writer = RowWriter::new(&spills, address, first.shard);
+            writer.write_merged(self.merge(&inputs, limits, &tally), report)?;
+            let run = writer.finish()?.pop().map(Arc::new);
             if let Some(info) = &run {
                 tally.total.fetch_add(info.num_of_rows(), Relaxed);
                 let segment = Segment::open(&scratch, info.clone());
@@ -53,9 +60,10 @@ impl Task<'_> {
             spilled.push(run);
         }
 
-        let writer = RowWriter::new(&self.output, address, first.shard)
-            .splitting(self.plan.max_segment_bytes, move || Ok(ids.next()));
-        let mut outputs = self.merge(&runs.take_all(), writer, limits, &tally)?;
+        let inputs = runs.take_all();
+        let merge = self.merge(&inputs, limits, &tally);
+        let mut outputs = self.write_windows(&output, &windows, (first, ids), merge, report)?;
+        drop(inputs);
         for log in spilled.iter().flatten().flat_map(|run| run.logs()) {
             scratch.storage.remove(&scratch.locate(&log.path))?;
         }
@@ -70,23 +78,18 @@ impl Task<'_> {
         if rows_in != rows_out + dropped.0 + dropped.1 {
             return Err(Error::corrupt("the rows of a compaction do not add up"));
         }
-        self.output.finish(outputs.iter())?;
+        output.finish(outputs.iter())?;
         Ok((outputs, dropped))
     }
 
-    fn merge(
-        &self,
-        inputs: &[Input],
-        mut writer: RowWriter<'_>,
+    fn merge<'a>(
+        &'a self,
+        inputs: &'a [Input],
         limits: MergeLimits,
-        tally: &Tally,
-    ) -> Result<Vec<SegmentInfo>> {
+        tally: &'a Tally,
+    ) -> Merge<'a> {
         let chunks = inputs.iter().map(|input| input.chunk.clone()).collect();
-        let select = |at: usize| self.survivors(&inputs[at], tally);
-        let report =
-            || self.executor.report(self.plan, tally.read.load(Relaxed), tally.total.load(Relaxed));
-        writer.write_merged(Merge::new(chunks, self.output.fields(), limits, select), report)?;
-        writer.finish()
+        Merge::new(chunks, self.output.fields(), limits, |at| self.survivors(&inputs[at], tally))
     }
 
     /// The rows that are not dead at the horizon, and the later deletes of those.
@@ -103,9 +106,7 @@ impl Task<'_> {
         tally.read.fetch_add(chunk.rows as u64, Relaxed);
         tally.deleted.fetch_add((chunk.rows - undeleted_rows) as u64, Relaxed);
         tally.expired.fetch_add((undeleted_rows - rows.count(chunk.rows)) as u64, Relaxed);
-        let carried =
-            deleted.row_deletes().iter().filter(|delete| rows.contains(delete.row as usize));
-        Ok(Selection { row_deletes: carried.copied().collect(), rows })
+        Ok(Selection::among(rows, deleted.row_deletes()))
     }
 
     /// Whether raw columns will cost no heap.

@@ -1,14 +1,19 @@
 //! What to compact: a pure function of metadata, settings and time.
 
+mod grouping;
+mod lifespan;
 mod round;
+mod runs;
 mod small;
 #[cfg(test)]
 mod tests;
 mod triggers;
+mod waiting;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use lifespan::expiring_bytes;
 pub(crate) use round::Round;
 pub(crate) use triggers::{expiry_times, purge_wait};
 
@@ -28,6 +33,7 @@ pub struct Policy {
     max_delta_logs: usize,
     max_small_segments: usize,
     level_zero_idle: Duration,
+    groups_by_expiry: bool,
     pub(crate) max_segment_bytes: u64,
 }
 
@@ -40,6 +46,7 @@ impl Default for Policy {
             max_delta_logs: 200,
             max_small_segments: 10,
             level_zero_idle: Duration::from_secs(600),
+            groups_by_expiry: true,
             max_segment_bytes: 512 << 20,
         }
     }
@@ -47,7 +54,8 @@ impl Default for Policy {
 
 impl Policy {
     /// The share of expired rows that makes a segment due: 0.2 by default. It is rounded down to a
-    /// multiple of 0.2, but not below that.
+    /// multiple of 0.2, but not below that. A [grouped](Self::group_by_expiry) segment is due only
+    /// once this share of the whole collection is dead as well.
     pub fn expired_ratio(self, expired_ratio: f64) -> Self {
         Self { expired_ratio, ..self }
     }
@@ -68,6 +76,7 @@ impl Policy {
     }
 
     /// How many segments under half the maximum size a partition and shard may have: 10 by default.
+    /// Those that wait to expire are [grouped](Self::group_by_expiry), and may be six times as many.
     pub fn max_small_segments(self, max_small_segments: usize) -> Self {
         Self { max_small_segments, ..self }
     }
@@ -75,6 +84,15 @@ impl Policy {
     /// How long an L0 segment waits for others to be applied with: 600 seconds by default.
     pub fn level_zero_idle(self, level_zero_idle: Duration) -> Self {
         Self { level_zero_idle, ..self }
+    }
+
+    /// Whether rows that expire together are stored together, as they are by default. Their
+    /// segment is then dropped whole, rather than rewritten each time a share of it has died.
+    ///
+    /// Without it there are fewer segments and fewer dead rows, and each row is written several
+    /// times as often.
+    pub fn group_by_expiry(self, groups_by_expiry: bool) -> Self {
+        Self { groups_by_expiry, ..self }
     }
 
     /// The most bytes that a segment's rows may take as Arrow arrays: 512 MiB by default.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Policy;
 use super::small::group_small;
 use super::triggers::{Trigger, expiry_times};
-use crate::compaction::{Kind, Plan, Reason};
+use crate::compaction::{Grouping, Kind, Plan, Reason};
 use crate::schema::{Expiry, Schema};
 use crate::segment::{ALL_PARTITIONS, Level, SegmentInfo};
 use crate::time::Moment;
@@ -16,7 +16,14 @@ use crate::visibility::Visibility;
 const LEVEL_ZERO_LOGS: usize = 10;
 const LEVEL_ZERO_BYTES: u64 = 8 << 20;
 
-type Segments = Vec<Arc<SegmentInfo>>;
+pub(super) type Segments = Vec<Arc<SegmentInfo>>;
+
+/// A sort or a mix, before it is made a plan.
+pub(super) struct Rewrite {
+    pub reason: Reason,
+    pub inputs: Segments,
+    pub grouping: Grouping,
+}
 
 pub(crate) struct Round<'a> {
     pub policy: &'a Policy,
@@ -31,21 +38,27 @@ impl Round<'_> {
     pub fn due(&self) -> Vec<Plan> {
         let level_zero = self.level_zero();
         let (mut plans, groups) = self.drops_and_groups();
+        let groups: Vec<_> = groups.collect();
+        let reasons = self.rewrites_due(groups.iter().flatten());
         for group in groups {
-            let mut at_rest = Vec::new();
+            let (mut due, mut at_rest) = (Vec::new(), Vec::new());
             for info in group {
-                match self.first_due(self.policy.triggers(self.schema, &info)) {
-                    Some(reason) => plans.push(self.rewrite(reason, vec![info], &level_zero)),
+                match reasons.get(&info.id()) {
+                    Some(&reason) => due.push((reason, info)),
                     None if self.has_stale_percentiles(&info) => {
                         plans.push(self.plan(Kind::Refresh, Reason::StalePercentiles, vec![info]));
                     }
                     None => at_rest.push(info),
                 }
             }
-            let Policy { max_segment_bytes, max_small_segments, .. } = *self.policy;
-            let small = group_small(at_rest, max_segment_bytes, max_small_segments).into_iter();
-            plans
-                .extend(small.map(|group| self.rewrite(Reason::SmallSegments, group, &level_zero)));
+            let rewrites = match self.policy.groups(self.schema) {
+                true => self.grouped_rewrites(due, at_rest),
+                false => self.plain_rewrites(due, at_rest),
+            };
+            plans.extend(rewrites.into_iter().map(|Rewrite { reason, inputs, grouping }| Plan {
+                grouping,
+                ..self.rewrite(reason, inputs, &level_zero)
+            }));
         }
 
         // A rewrite takes in L0 deletes by itself, so L0 segments wait for it rather than race it.
@@ -85,7 +98,21 @@ impl Round<'_> {
         (drops, groups.into_values())
     }
 
-    fn first_due(&self, triggers: Vec<Trigger>) -> Option<Reason> {
+    /// Each segment that is due by itself, and the small ones by size.
+    fn plain_rewrites(
+        &self,
+        due: Vec<(Reason, Arc<SegmentInfo>)>,
+        at_rest: Segments,
+    ) -> Vec<Rewrite> {
+        let Policy { max_segment_bytes, max_small_segments, .. } = *self.policy;
+        let small = group_small(at_rest, max_segment_bytes, max_small_segments).into_iter();
+        (due.into_iter().map(|(reason, info)| (reason, vec![info])))
+            .chain(small.map(|inputs| (Reason::SmallSegments, inputs)))
+            .map(|(reason, inputs)| Rewrite { reason, inputs, grouping: Grouping::Off })
+            .collect()
+    }
+
+    pub(super) fn first_due(&self, triggers: Vec<Trigger>) -> Option<Reason> {
         triggers.iter().find(|t| self.horizon.has_reached(t.horizon)).map(|trigger| trigger.reason)
     }
 
@@ -150,6 +177,7 @@ impl Round<'_> {
             level_zero: Vec::new(),
             retires_level_zero: false,
             max_segment_bytes: self.policy.max_segment_bytes,
+            grouping: Grouping::Off,
             first_id: 0,
             attempts: 0,
             job: None,

@@ -4,15 +4,18 @@ use std::sync::Arc;
 
 use crate::segment::SegmentInfo;
 
+pub(super) fn is_small(bytes: u64, max_bytes: u64) -> bool {
+    bytes < max_bytes.div_ceil(2)
+}
+
 /// Groups of two or more small segments whose merging leaves at most `allowed` small ones.
 pub(super) fn group_small(
     segments: Vec<Arc<SegmentInfo>>,
     max_bytes: u64,
     allowed: usize,
 ) -> Vec<Vec<Arc<SegmentInfo>>> {
-    let is_small = |bytes: u64| bytes < max_bytes.div_ceil(2);
     let mut small: Vec<_> = segments.into_iter().map(|info| (info.memory_bytes(), info)).collect();
-    small.retain(|(bytes, _)| is_small(*bytes));
+    small.retain(|(bytes, _)| is_small(*bytes, max_bytes));
     small.sort_by_key(|(bytes, _)| *bytes);
 
     let (mut groups, mut small_outputs, mut rest) = (Vec::new(), 0, &small[..]);
@@ -22,7 +25,7 @@ pub(super) fn group_small(
             break;
         };
         groups.push(rest[..count].iter().map(|(_, info)| info.clone()).collect());
-        small_outputs += usize::from(is_small(bytes));
+        small_outputs += usize::from(is_small(bytes, max_bytes));
         rest = &rest[count..];
     }
     groups

@@ -28,6 +28,14 @@ pub(crate) struct Selection {
     pub row_deletes: Vec<RowDelete>,
 }
 
+impl Selection {
+    /// Some rows, with those of a chunk's deletes that are theirs.
+    pub fn among(rows: Mask, row_deletes: &[RowDelete]) -> Self {
+        let own = row_deletes.iter().filter(|delete| rows.contains(delete.row as usize));
+        Self { row_deletes: own.copied().collect(), rows }
+    }
+}
+
 impl From<Mask> for Selection {
     fn from(rows: Mask) -> Self {
         Self { rows, row_deletes: Vec::new() }

@@ -62,6 +62,8 @@ pub(crate) struct SegmentMessage {
     /// Stands for the insert and stats logs, which are then left out.
     #[prost(message, optional, tag = "104")]
     summary: Option<SummaryMessage>,
+    #[prost(bool, tag = "110")]
+    is_grouped: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -144,6 +146,7 @@ impl SegmentMessage {
             percentiles: info.percentiles.map(PercentilesMessage::new),
             cleaned_at: Some(MomentMessage::new(info.cleaned_at)),
             absorbed: info.absorbed.clone(),
+            is_grouped: info.is_grouped,
             ..Self::default()
         }
     }
@@ -210,6 +213,7 @@ impl SegmentMessage {
             percentiles: self.percentiles.map(PercentilesMessage::into_percentiles).transpose()?,
             cleaned_at: self.cleaned_at.unwrap_or_default().into_moment(),
             absorbed: self.absorbed,
+            is_grouped: self.is_grouped,
         };
         ensure((1..=MAX_ID).contains(&info.id()), "its id is out of range")?;
         ensure(info.num_of_rows() == self.rows, "its logs do not add up to its rows")?;

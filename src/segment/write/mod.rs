@@ -2,6 +2,7 @@
 
 mod chunk;
 mod deltas;
+mod grouped;
 mod restamp;
 mod rows;
 mod standalone;
@@ -9,6 +10,7 @@ mod standalone;
 use std::sync::Arc;
 
 pub(crate) use deltas::{DeltaWriter, record_deletes, write_level_zero};
+pub(crate) use grouped::write_grouped;
 pub(crate) use rows::RowWriter;
 pub use standalone::{SegmentAddress, SegmentWriter};
 

@@ -124,7 +124,11 @@ impl<'a> RowWriter<'a> {
         let columns = schema.fields().iter().map(|field| chunk.column_once(field));
         let batch = RecordBatch::try_new(schema.to_arrow(), columns.collect::<Result<_>>()?)?;
         let rows = Columns::of_rows(schema, &batch, chunk.timestamps()?)?;
-        let selected = selection.rows.clone().into_bits(chunk.rows);
+        self.append_some(&rows, selection)
+    }
+
+    pub(super) fn append_some(&mut self, rows: &Columns, selection: Selection) -> Result<()> {
+        let selected = selection.rows.clone().into_bits(rows.len());
         let renumber = |(old_row, row): (u32, u32)| {
             let at =
                 selection.row_deletes.binary_search_by_key(&old_row, |delete| delete.row).ok()?;
@@ -256,6 +260,7 @@ impl<'a> RowWriter<'a> {
             deltas,
             cleaned_at: Moment::default(),
             absorbed: Vec::new(),
+            is_grouped: false,
         });
         Ok(())
     }

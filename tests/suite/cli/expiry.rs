@@ -134,3 +134,29 @@ fn the_manual_names_every_member_of_the_status() {
         }
     }
 }
+
+#[test]
+fn status_shows_a_window_that_waits_to_be_dropped_unless_grouping_is_off() {
+    let compacted = |flag: &str| {
+        let shell = nine_rows("");
+        shell.pipe("id,expires\n9,2026-03-01\n", &format!("insert c {EVE} {flag}")).exits(0);
+        shell.ok(&format!("compact c --max-small-segments 1 {EVE} {flag}"));
+        (shell.json(&format!("status c --json {EVE}")), shell)
+    };
+    let (plain, _) = compacted("--no-grouping");
+    assert_eq!(plain["segments"][0]["num_of_rows"], 10);
+    assert_eq!(plain["segments"][0]["is_grouped"], false);
+
+    let (status, shell) = compacted("");
+    let first = &status["segments"][0];
+    let due = json!({"reason": "all_expired", "is_now": false, "at": "2025-12-31T01:00:00Z"});
+    assert_eq!((&first["is_grouped"], &first["due"]), (&json!(true), &due));
+    assert_eq!(status["rewritten_bytes"], status["stored_bytes"]);
+    let text = shell.ok(&format!("status c {EVE}"));
+    for phrase in
+        ["dropped in 13h, 2025-12-31T01:00:00Z", "waiting to be dropped", " flushed, and "]
+    {
+        assert!(text.contains(phrase), "{text}");
+    }
+    assert!(!shell.ok(&format!("status c --no-grouping {EVE}")).contains("waiting"));
+}

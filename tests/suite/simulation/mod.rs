@@ -8,9 +8,9 @@ mod regressions;
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use harness::disk::{Disk, Medium};
-use harness::history::Step;
-use harness::model::Rule;
+use harness::disk::{Disk, Fault, Medium};
+use harness::history::{Setup, Step};
+use harness::model::{Rule, SECOND};
 use harness::{Crashes, History, Tally, run, run_on};
 
 /// One seed, or a range such as `0..1000`.
@@ -111,6 +111,33 @@ fn a_crash_inside_an_update_a_batch_or_a_drop_leaves_all_of_it_or_none() {
     let tally = run(&history, Crashes::Everywhere);
     let events = ["updates", "logged batches", "large batches", "dropped fields"];
     assert!(events.iter().all(|event| tally.get(event) == Some(&1)), "{tally:?}");
+}
+
+#[test]
+fn a_crash_while_rows_are_grouped_by_expiry_loses_nothing() {
+    let mut history = History::from_seed(0, 0);
+    let Setup { shards, settings, handle, .. } = &mut history.setup;
+    (*shards, settings.rule, settings.retention) = (1, Rule::Field(0), 0);
+    (handle.groups_by_expiry, handle.max_small_segments) = (true, 1);
+    (handle.durability, settings.purge_within) = (ebbstore::Durability::Synced, None);
+    // Only wide rows are grouped by their flush.
+    (handle.max_segment_bytes, handle.memory_budget) = (100_000, 1 << 28);
+    let insert = |keys, rows, width| Step::Insert { partition: 0, keys, rows, width, batches: 1 };
+    let compact = Step::Compact { is_forced: false };
+    let merged = [insert(0..12, 6, 8), Step::Flush, insert(12..24, 6, 8), Step::Flush];
+    let flushed = [insert(24..48, 12, 1500)];
+    for (writes, windows) in [(&merged[..], "windows of a merge"), (&flushed, "windows of a flush")]
+    {
+        // Windows make many files, so a crash at every one of them would take minutes.
+        for operations in [5, 15, 25, 35] {
+            let crash = [Step::Arm(Fault::Kill, operations), compact.clone(), compact.clone()];
+            let expiry = [Step::Check, Step::MoveClock(5 * SECOND), Step::Maintain];
+            history.steps = [writes, &crash, &expiry].concat();
+            let tally = run(&history, Crashes::InHistory);
+            let (windows, deaths) = (tally.get(windows), tally.get("deaths within a call"));
+            assert!(windows >= Some(&2) && deaths == Some(&1), "{operations}: {tally:?}");
+        }
+    }
 }
 
 #[test]

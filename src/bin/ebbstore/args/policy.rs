@@ -5,6 +5,7 @@ use std::time::Duration;
 use ebbstore::compaction::Policy;
 
 use super::{parse_size, parse_span};
+use crate::context::Context;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Policy, for this run only")]
@@ -31,8 +32,8 @@ pub struct PolicyArgs {
 }
 
 impl PolicyArgs {
-    pub fn policy(&self) -> Policy {
-        let mut policy = Policy::default();
+    pub fn policy(&self, context: &Context) -> Policy {
+        let mut policy = context.policy();
         policy = self.expired_ratio.into_iter().fold(policy, Policy::expired_ratio);
         policy = self.deleted_ratio.into_iter().fold(policy, Policy::deleted_ratio);
         policy = self.max_segment_size.into_iter().fold(policy, Policy::max_segment_bytes);

@@ -57,10 +57,10 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         if self.dry_run {
-            let options = context.read_options().policy(self.policy.policy());
+            let options = context.read_options().policy(self.policy.policy(context));
             return self.show_plans(&options.open_read_only(&self.dir)?);
         }
-        let mut options = context.write_options()?.policy(self.policy.policy());
+        let mut options = context.write_options()?.policy(self.policy.policy(context));
         if let Some(bytes) = self.memory {
             options = options.memory_budget(bytes);
         }

@@ -1,5 +1,6 @@
 //! Each threshold at its boundary, on metadata that no files stand behind.
 
+mod grouping;
 mod rounds;
 mod triggers;
 
@@ -68,6 +69,7 @@ fn segment(id: i64) -> SegmentInfo {
         percentiles: None,
         cleaned_at: Moment::default(),
         absorbed: Vec::new(),
+        is_grouped: false,
     }
 }
 

@@ -40,6 +40,7 @@ pub struct Handle {
     pub cache_bytes: u64,
     pub max_segment_bytes: u64,
     pub max_small_segments: usize,
+    pub groups_by_expiry: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -214,6 +215,7 @@ impl Choices<'_> {
             cache_bytes: self.pick(&[1 << 28, 1 << 13]),
             max_segment_bytes: self.pick(&[1 << 29, 1 << 29, 20_000, 6_000]),
             max_small_segments: self.pick(&[1, 2, 10]),
+            groups_by_expiry: !self.one_in(4),
         }
     }
 

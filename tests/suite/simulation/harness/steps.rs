@@ -343,7 +343,16 @@ impl World {
             assert!(due.is_empty(), "compaction has not converged: {}", due[0]);
             check::purged(&self.snapshot(), &self.known.models, now);
         });
+        self.count_windows();
         self.check_no_leftovers();
+    }
+
+    fn count_windows(&mut self) {
+        let segments = self.disk.shielded(|| self.writer().segments());
+        for info in segments.iter().filter(|info| info.is_grouped()) {
+            let is_flushed = info.compaction_from().is_empty();
+            self.count(if is_flushed { "windows of a flush" } else { "windows of a merge" });
+        }
     }
 
     fn plan(&mut self, is_forced: bool) {

@@ -34,6 +34,7 @@ impl Handle {
         let policy = Policy::default()
             .max_segment_bytes(self.max_segment_bytes)
             .max_small_segments(self.max_small_segments)
+            .group_by_expiry(self.groups_by_expiry)
             .max_delta_logs(3)
             .level_zero_idle(seconds(4));
         Options::default()

@@ -27,6 +27,8 @@ pub fn describe(status: &Status, collection: &Collection) -> Json {
         "pinned_versions": status.pinned_versions,
         "holders": holders_json(&status.holders),
         "ahead_of_clock_seconds": status.ahead_of_clock.map(|lead| lead.as_secs()),
+        "flushed_bytes": status.flushed_bytes,
+        "rewritten_bytes": status.rewritten_bytes,
         "segments": status.segments.iter().map(describe_segment).collect::<Vec<_>>(),
     });
     with_counts(json, &status.total)
@@ -46,6 +48,7 @@ fn describe_segment(segment: &SegmentStatus) -> Json {
         "num_of_rows": segment.counts.stored().rows,
         "num_of_deletes": info.map_or(0, SegmentInfo::num_of_deletes),
         "is_sorted": info.is_some_and(SegmentInfo::is_sorted),
+        "is_grouped": info.is_some_and(SegmentInfo::is_grouped),
         "expirationTimeByPercentile": info.map_or(&[][..], SegmentInfo::expiration_time_by_percentile),
         "compactionFrom": info.map_or(&[][..], SegmentInfo::compaction_from),
         "file_bytes": info.map_or(0, SegmentInfo::stored_bytes),

@@ -35,7 +35,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let options = context.read_options().policy(self.policy.policy());
+        let options = context.read_options().policy(self.policy.policy(context));
         let collection = options.open_read_only(&self.dir)?;
         let status = collection.status()?;
         if self.json {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ebbstore::compaction::Reason;
 use ebbstore::segment::{Level, SegmentInfo};
 use ebbstore::{Collection, Due, Schema, SegmentStatus, Status, Usage};
 
@@ -92,10 +93,14 @@ fn outlook(segment: &SegmentStatus, now: i64) -> (String, String) {
         };
         return ("not due".to_owned(), format!("  {why}"));
     };
-    let when = at_micros.map_or("due now".to_owned(), |at| {
-        format!("due in {}, {}", roughly(at.abs_diff(now)), to_the_second(at))
-    });
-    (when, format!("  {reason}"))
+    let Some(at) = at_micros else { return ("due now".to_owned(), format!("  {reason}")) };
+    let when = format!("in {}, {}", roughly(at.abs_diff(now)), to_the_second(at));
+    match reason {
+        Reason::AllExpired => {
+            (format!("dropped {when}"), "  waiting to be dropped whole".to_owned())
+        }
+        _ => (format!("due {when}"), format!("  {reason}")),
+    }
 }
 
 fn coming_expiry(status: &Status) -> Table {
@@ -118,6 +123,10 @@ fn rules_and_files(status: &Status, schema: &Schema) -> Table {
         _ => format!("can be read from {}", time(status.oldest_readable_micros)),
     };
     table.row(["History", &history]);
+    if status.flushed_bytes > 0 || status.rewritten_bytes > 0 {
+        let (flushed, rewritten) = (size(status.flushed_bytes), size(status.rewritten_bytes));
+        table.row(["Written", &format!("{flushed} flushed, and {rewritten} rewritten")]);
+    }
     let growing = status.segments.iter().filter(|segment| segment.info.is_none());
     let rows = growing.map(|segment| segment.counts.stored().rows).sum();
     if rows > 0 || status.unflushed_deletes > 0 {
