@@ -5,6 +5,7 @@
 //! thread holds. So work done under a lock runs in a pool that callers' tasks never enter. It must
 //! take none of the collection's locks itself. Plain reads hold none, and use the caller's pool.
 
+use std::cell::Cell;
 use std::panic::resume_unwind;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -22,19 +23,54 @@ static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     ThreadPoolBuilder::new().thread_name(|number| format!("ebbstore-{number}")).build().ok()
 });
 
+/// A thread that waits for an object store has one request in flight, so there are this many
+/// whatever the number of cores.
+const NETWORK_THREADS: usize = 64;
+
+/// Its tasks take none of the collection's locks either.
+static NETWORK_POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
+    let threads = thread::available_parallelism().map_or(0, usize::from).max(NETWORK_THREADS);
+    let name = |number| format!("ebbstore-net-{number}");
+    ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .thread_name(name)
+        .start_handler(|_| IS_ON_NETWORK.set(true))
+        .build()
+        .ok()
+});
+
+thread_local! {
+    static IS_ON_NETWORK: Cell<bool> = const { Cell::new(false) };
+}
+
 /// Whether the caller is in a pool of one thread, which never waits, and so asks for a fixed order
 /// of I/O.
 pub(crate) fn is_serial() -> bool {
     rayon::current_thread_index().is_some() && rayon::current_num_threads() == 1
 }
 
+/// Whether the caller runs within [`on_network`].
+pub(crate) fn is_on_network() -> bool {
+    IS_ON_NETWORK.get()
+}
+
 /// Runs `work`, and any rayon calls within it, in the engine's own pool.
 pub(crate) fn isolated<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    if is_serial() {
+    install(&POOL, work)
+}
+
+/// As [`isolated`], in a pool with threads enough to keep an object store busy.
+pub(crate) fn on_network<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    install(&NETWORK_POOL, work)
+}
+
+fn install<T: Send>(pool: &LazyLock<Option<ThreadPool>>, work: impl FnOnce() -> T + Send) -> T {
+    // The engine's pool waits for the network's, so that must never wait for it in turn.
+    if is_serial() || is_on_network() {
         return work();
     }
     let is_on_rayon = rayon::current_thread_index().is_some();
-    match &*POOL {
+    match &**pool {
         // Blocking on a plain thread keeps this one from running its own pool's tasks.
         Some(pool) if is_on_rayon && pool.current_thread_index().is_none() => {
             thread::scope(|scope| {

@@ -25,6 +25,8 @@ ROWS = 2400
 COLD_ROWS = 300
 # Below 1,024 rows Milvus builds no index, so its query node reads the vectors' own logs.
 UNINDEXED_ROWS = 900
+# Enough for several pages of numbers, of dictionary indices and of text.
+PAGED_ROWS = 9000
 random = Random(1)
 
 
@@ -161,13 +163,13 @@ def round_trip(uri: str, storage: Path, folder: Path, shape: Shape) -> None:
     print(f"{shape.key_type} key, {shape.vector_type}: Milvus imported our {len(model)} live rows")
 
 
-def load_in_query_node(storage: Path, folder: Path, shape: Shape) -> None:
+def load_in_query_node(storage: Path, folder: Path, shape: Shape, count: int) -> None:
     """Put our logs in place of a segment's. The values differ, so the answer tells them apart."""
     collection = create(folder.name, shape.schema(shards=1))
-    collection.insert(shape.for_client(shape.rows(range(UNINDEXED_ROWS))))
+    collection.insert(shape.for_client(shape.rows(range(count))))
     collection.flush()
     import_from(storage, collection, folder)
-    ours = shape.rows(range(UNINDEXED_ROWS))
+    ours = shape.rows(range(count))
     insert(folder, ours)
     ebbstore("compact", folder, "--force")
 
@@ -177,6 +179,20 @@ def load_in_query_node(storage: Path, folder: Path, shape: Shape) -> None:
     require_equal("the query node's rows", shape.ask_milvus(collection), plain(ours))
     collection.release()
     print(f"{shape.key_type} key, {shape.vector_type}: its query node loaded our {len(ours)} rows")
+
+
+def read_many_pages(uri: str, storage: Path, folder: Path, shape: Shape) -> None:
+    load_in_query_node(storage, folder, shape, PAGED_ROWS)
+    export = folder.with_suffix(".export")
+    ebbstore("export-milvus", folder, export)
+    for logs in (folder, export):
+        files = [file for file in logs.rglob("*") if file.is_file()]
+        if sum(b"ebbstore.directory" in file.read_bytes() for file in files) < 10:
+            sys.exit(f"the logs in {logs} no longer have pages")
+    restored = restore(uri, f"{folder.name}_restored", export)
+    require_equal("the rows from pages", shape.ask_milvus(restored), ask_ebbstore(folder))
+    restored.release()
+    print(f"{shape.key_type} key: Milvus imported our logs of many pages")
 
 
 def find_by_partition_key(uri: str, storage: Path, folder: Path, data_type: str) -> None:
@@ -210,8 +226,9 @@ def main() -> None:
             storage = home / "data"
             for number, shape in enumerate(shapes):
                 round_trip(uri, storage, Path(scratch, f"trip{number}"), shape)
-                load_in_query_node(storage, Path(scratch, f"swap{number}"), shape)
+                load_in_query_node(storage, Path(scratch, f"swap{number}"), shape, UNINDEXED_ROWS)
                 find_by_partition_key(uri, storage, Path(scratch, f"keyed{number}"), shape.key_type)
+            read_many_pages(uri, storage, Path(scratch, "paged"), shapes[0])
             expected = installation.fill(home)
         installation.rescue(home, Path(scratch), expected)
 

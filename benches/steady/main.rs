@@ -2,6 +2,7 @@
 //!
 //! `cargo bench --bench steady -- NAME...` runs some of them, and without a name, all.
 
+mod gets;
 #[path = "../workload/harness.rs"]
 mod harness;
 mod rows;
@@ -20,6 +21,9 @@ const MEASUREMENTS: &[Measurement] = &[
     ("stream-renewals", stream::renewals),
     ("stream-other", stream::other_mixes),
     ("stream-by-hour", stream::by_hour),
+    ("gets", gets::past_the_cache),
+    ("cached-gets", gets::within_the_cache),
+    ("churn", gets::between_writes),
     ("tenants", tenants::flush_and_get),
     ("unflushed-count", tenants::unflushed_count),
     ("shards", writers::flush_by_shards),

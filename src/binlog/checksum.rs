@@ -50,7 +50,7 @@ pub(super) fn seal(head: &mut [u8], rest: &Hasher, layout: HeaderLayout) -> u32 
     whole.finalize()
 }
 
-pub(super) fn hash<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Hasher {
+fn hash<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Hasher {
     let mut hasher = Hasher::new();
     pieces.into_iter().for_each(|piece| hasher.update(piece));
     hasher

@@ -7,7 +7,7 @@ use super::descriptor::{FIXED_BYTES, MAGIC, POST_HEADER_LENGTHS};
 use super::event::TIME_RANGE_BYTES;
 use super::header::{EventHeader, EventType, HeaderLayout};
 use super::limits::Budget;
-use super::payload::Payload;
+use super::payload::{DirectoryInfo, Payload};
 use crate::error::{Error, ErrorKind, Result};
 use crate::schema::FieldId;
 use crate::time::Timestamp;
@@ -40,6 +40,7 @@ pub(crate) struct Encoded {
     pub crc32: u32,
     /// Whether `decode_insert` will borrow the values instead of decoding them.
     pub borrowable: bool,
+    pub directory: Option<DirectoryInfo>,
 }
 
 impl Encoded {
@@ -84,19 +85,22 @@ impl Envelope<'_> {
         let borrowable = payloads.len() == 1 && first.plain_values_offset.is_some();
         let mut head = self.descriptor(&self.extras(first.plain_values_offset))?;
         let (mut position, mut pieces) = (head.len(), Vec::new());
+        let (mut rest, mut directory) = (crc32fast::Hasher::new(), None);
         for payload in payloads {
             let length = self.layout.size() + TIME_RANGE_BYTES + payload.len();
             let mut prefix = Vec::new();
             self.header(self.event_type, position, length)?.write(&mut prefix);
             self.put_time_range(&mut prefix);
+            rest.update(&prefix);
+            rest.combine(&payload.hasher);
+            directory = payload.directory.map(|info| info.moved_by(position + prefix.len()));
             pieces.push(prefix.into());
             pieces.extend(payload.parts);
             position += length;
         }
-        let rest = checksum::hash(pieces.iter().map(|piece: &Bytes| piece.as_ref()));
         let crc32 = checksum::seal(&mut head, &rest, self.layout);
         pieces.insert(0, head.into());
-        Ok(Encoded { parts: join_small(&pieces), crc32, borrowable })
+        Ok(Encoded { parts: join_small(&pieces), crc32, borrowable, directory })
     }
 
     /// The extras with a blank checksum, padded to align this offset of the first payload.

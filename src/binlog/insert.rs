@@ -9,7 +9,7 @@ use super::envelope::{Encoded, Envelope, LogOrigin};
 use super::event::Event;
 use super::header::{EventType, HeaderLayout};
 use super::limits::Budget;
-use super::payload::{NamedColumn, Payload};
+use super::payload::{NamedColumn, Paging, Payload};
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 
@@ -23,7 +23,17 @@ pub(crate) fn encode_insert(
     field: &Field,
     column: &ArrayRef,
 ) -> Result<Encoded> {
-    write_events(origin, HeaderLayout::Standard, field, std::slice::from_ref(column))
+    encode_paged_insert(origin, field, column, Paging::Whole)
+}
+
+/// As [`encode_insert`], with a choice of pages.
+pub(crate) fn encode_paged_insert(
+    origin: &LogOrigin,
+    field: &Field,
+    column: &ArrayRef,
+    paging: Paging,
+) -> Result<Encoded> {
+    write_events(origin, HeaderLayout::Standard, field, std::slice::from_ref(column), paging)
 }
 
 impl Event {
@@ -44,6 +54,7 @@ pub(super) fn write_events(
     layout: HeaderLayout,
     field: &Field,
     columns: &[ArrayRef],
+    paging: Paging,
 ) -> Result<Encoded> {
     let write = || {
         let data_type = field.data_type();
@@ -60,7 +71,7 @@ pub(super) fn write_events(
                 optional: field.is_nullable(),
                 stored: &stored,
             };
-            let mut payload = Payload::write(&[column], metadata.as_slice())?;
+            let mut payload = Payload::write_paged(&column, paging, metadata.as_slice())?;
             payload.plain_values_offset.take_if(|_| !keeps_width(data_type.code()));
             payloads.push(payload);
         }

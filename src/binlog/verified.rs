@@ -37,10 +37,12 @@ pub(crate) fn rewrap_insert(file: &Bytes, origin: &LogOrigin) -> Result<Encoded>
     let descriptor = binlog.descriptor();
     let payloads = binlog.events().iter().map(|event| {
         event.require_type(EventType::Insert)?;
-        let offset = event.parquet()?.plain_values_offset()?;
+        let file = event.parquet()?;
+        let offset = file.plain_values_offset()?;
         Ok(Payload {
-            parts: vec![event.payload.clone()],
             plain_values_offset: offset.filter(|_| keeps_width(descriptor.type_code())),
+            directory: file.directory()?,
+            ..Payload::of(event.payload.clone())
         })
     });
     let envelope = Envelope {

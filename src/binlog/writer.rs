@@ -4,7 +4,7 @@ use arrow::array::ArrayRef;
 
 use super::envelope::LogOrigin;
 use super::header::HeaderLayout;
-use super::{Deletes, DeltaEncoding, delta, insert};
+use super::{Deletes, DeltaEncoding, Paging, delta, insert};
 use crate::error::Result;
 use crate::schema::Field;
 use crate::time::Timestamp;
@@ -58,7 +58,7 @@ impl BinlogWriter {
     /// An insert log of `batches`, which have the Arrow type of the field's
     /// [`DataType`](crate::DataType).
     pub fn insert_log(&self, field: &Field, batches: &[ArrayRef]) -> Result<Vec<u8>> {
-        Ok(insert::write_events(&self.origin, self.layout, field, batches)?.to_vec())
+        Ok(insert::write_events(&self.origin, self.layout, field, batches, Paging::Whole)?.to_vec())
     }
 
     /// A delta log of `batches`, which have one type of key.

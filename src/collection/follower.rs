@@ -1,6 +1,7 @@
 //! Following a writer in another process through its commits and its log.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -8,7 +9,7 @@ use super::Options;
 use super::shared::Shared;
 use crate::error::{Error, ErrorKind, Result};
 use crate::query::{Snapshot, View};
-use crate::storage::{Lock, Storage};
+use crate::storage::{self, Lock, Storage};
 use crate::versions::{Version, pins};
 use crate::wal::{self, LogPosition};
 
@@ -18,6 +19,8 @@ const ATTEMPTS: usize = 1000;
 pub(super) struct Follower {
     pub shared: Arc<Shared>,
     replay: Mutex<Replay>,
+    /// Whether no snapshot has been taken since the collection was opened.
+    is_new: AtomicBool,
 }
 
 /// All that has been read so far. It is shown only once no commit can have made it wrong, and kept
@@ -56,8 +59,8 @@ fn has_same_log(one: &Version, other: &Version) -> bool {
 impl Follower {
     pub fn open(storage: &Arc<dyn Storage>, options: &Options) -> Result<Self> {
         let replay = Replay::of(Version::load(storage, options.cache_bytes)?);
-        let follower =
-            Self { shared: Shared::new(options, replay.view.clone()), replay: Mutex::new(replay) };
+        let shared = Shared::new(options, replay.view.clone());
+        let follower = Self { shared, replay: Mutex::new(replay), is_new: AtomicBool::new(true) };
         follower.catch_up()?;
         Ok(follower)
     }
@@ -92,25 +95,34 @@ impl Follower {
         let (options, storage) = (&self.shared.options, self.shared.storage());
         let replay = &mut *self.replay.lock();
         let started_at = options.clock.now_micros();
-        if let Some(newer) = replay.view.version.newer()? {
+        // A version that has just been read is likely to be the newest still. The loop below looks
+        // anyway, and on an object store looking twice is worth avoiding.
+        let mut is_guess = storage.is_object_store() && self.is_new.fetch_and(!needs_pin, Relaxed);
+        if !is_guess && let Some(newer) = replay.view.version.newer()? {
             replay.advance_to(newer);
         }
         let mut has_failed = false;
         for _ in 0..ATTEMPTS {
             let Replay { view, log, .. } = replay;
-            let replayed =
-                wal::replay(storage, log, |record| view.apply(&record, options.chunk_limits()));
-            let pin = match self.shared.pin_for(&view.version) {
-                None if needs_pin => pins::lock(&view.version)?,
-                held => held,
-            };
+            let version = view.version.clone();
+            let (replayed, pin) = storage::both(
+                storage,
+                || wal::replay(storage, log, |record| view.apply(&record, options.chunk_limits())),
+                || match self.shared.pin_for(&version) {
+                    None if needs_pin => pins::lock(&version),
+                    held => Ok(held),
+                },
+            );
+            let pin = pin?;
             // A commit meanwhile may have trimmed the log, added the partition or field that a
             // record needs, or come too soon for the pin.
             let newer = view.version.newer()?;
             let is_sound = newer.as_ref().is_none_or(|newer| {
-                has_same_log(&view.version, newer)
+                !is_guess
+                    && has_same_log(&view.version, newer)
                     && (!needs_pin || newer.shares_pin_with(&view.version))
             });
+            is_guess = false;
             let is_done = replayed.is_ok() && is_sound && (pin.is_some() || !needs_pin);
             let shown = is_done.then(|| self.show(view, pin.as_ref()));
             match (newer, replayed) {

@@ -95,7 +95,7 @@ impl Options {
         Self { memory_budget: bytes.max(1 << 16), ..self }
     }
 
-    /// The heap for decoded columns: 512 MiB by default. Mapped columns take none of it.
+    /// The heap for decoded pages and columns: 512 MiB by default. Mapped columns take none of it.
     pub fn cache_bytes(self, cache_bytes: u64) -> Self {
         Self { cache_bytes, ..self }
     }

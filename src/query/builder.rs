@@ -115,12 +115,11 @@ impl Query {
         let selector = self.selector()?;
         let (whole, mixed): (Vec<_>, _) =
             selector.segments().into_iter().partition(|segment| selector.matches_all(segment));
-        let counts = selector
-            .chunks_of(mixed)?
-            .into_par_iter()
-            .map(|located| Ok(selector.matching(&located)?.count(located.chunk.rows) as u64));
-        let count =
-            whole.iter().map(AnySegment::rows).sum::<u64>() + counts.sum::<Result<u64>>()?;
+        let (chunks, store) = (selector.chunks_of(mixed)?, &selector.view.version.store);
+        let count_in =
+            |located: &Located| Ok(selector.matching(located)?.count(located.chunk.rows) as u64);
+        let count = whole.iter().map(AnySegment::rows).sum::<u64>()
+            + store.overlapping(|| chunks.par_iter().map(count_in).sum::<Result<u64>>())?;
         Ok(count.saturating_sub(self.offset).min(self.limit))
     }
 
@@ -133,20 +132,23 @@ impl Query {
             return Err(Error::invalid(format!("{key} is not a {} key", field.data_type())));
         };
         let (selector, projection) = (self.selector()?, self.projection()?);
-        selector.find(key)?.map(|row| projection.take(&[row])).transpose()
+        selector.view.version.store.note_lookup();
+        selector.find(key, projection.fields())?.map(|row| projection.take(&[row])).transpose()
     }
 
     /// The matching rows with these keys, in the same order. Other keys are skipped.
     pub fn get_many(&self, keys: &dyn Array) -> Result<RecordBatch> {
-        const KEYS_PER_TASK: usize = 256;
         let keys = Keys::new(&self.snapshot.schema().conform_keys(keys)?)?;
         let (selector, projection) = (self.selector()?, self.projection()?);
-        // In order of key, so that each chunk is loaded once however small the cache.
-        let order = keys.sort_order().into_par_iter().with_min_len(KEYS_PER_TASK);
-        let find = |at: u32| Ok(selector.find(keys.get(at as usize))?.map(|row| (at, row)));
-        let mut found = order.filter_map(|at| find(at).transpose()).collect::<Result<Vec<_>>>()?;
-        found.sort_unstable_by_key(|(at, _)| *at);
-        projection.take(&found.into_iter().map(|(_, row)| row).collect::<Vec<_>>())
+        selector.view.version.store.note_lookup();
+        // In order of key, so that each page is loaded once however small the cache.
+        let order = keys.sort_order();
+        let sorted: Vec<_> = order.iter().map(|&at| keys.get(at as usize)).collect();
+        let mut found = selector.find_each(&sorted)?;
+        found.sort_unstable_by_key(|&(position, _)| order[position]);
+        found.dedup_by_key(|(position, _)| *position);
+        let rows: Vec<_> = found.into_iter().map(|(_, row)| row).collect();
+        selector.view.version.store.overlapping(|| projection.take(&rows))
     }
 
     /// The nearest matching rows, exactly: a batch for each query vector, best first, with equal
@@ -158,7 +160,10 @@ impl Query {
             let start = self.offset.min(rows);
             nearest.slice(start as usize, self.limit.min(rows - start) as usize)
         };
-        Ok(search.run(&self.selector()?, &self.projection()?)?.iter().map(page).collect())
+        let (selector, projection) = (self.selector()?, self.projection()?);
+        let found =
+            selector.view.version.store.overlapping(|| search.run(&selector, &projection))?;
+        Ok(found.iter().map(page).collect())
     }
 
     /// Hands over the keys of the matching rows that were written after a time, a chunk's worth at
@@ -188,8 +193,10 @@ impl Query {
             if segment.summary().is_none_or(|rows| after < rows.times.last) {
                 let mut chunks = selector.chunks_of(vec![segment])?;
                 chunks.retain(|located| after < located.chunk.times.last);
-                for some in chunks.chunks(rayon::current_num_threads()) {
-                    parallel::try_map(some, keys_of)?
+                let store = &selector.view.version.store;
+                for some in chunks.chunks(store.overlapping(rayon::current_num_threads)) {
+                    store
+                        .overlapping(|| parallel::try_map(some, keys_of))?
                         .into_iter()
                         .flatten()
                         .try_for_each(&mut take)?;

@@ -2,6 +2,7 @@
 
 mod any_segment;
 mod builder;
+mod lookup;
 mod projection;
 mod reader;
 mod scan;

@@ -6,12 +6,16 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
+use rayon::prelude::*;
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::{Field, Schema};
-use crate::segment::{Chunk, Pick, gather};
-use crate::visibility::Rows;
+use crate::segment::{Chunk, Pick, Purpose, gather};
+
+/// Fewer rows than this are not worth handing to other threads.
+const PARALLEL_ROWS: usize = 32;
 
 #[derive(Clone)]
 pub(crate) struct Projection {
@@ -75,6 +79,9 @@ impl Projection {
         match *rows {
             [] => return Ok(RecordBatch::new_empty(self.arrow.clone())),
             [(chunk, row)] => {
+                if parallel::is_on_network() {
+                    chunk.fetch_ahead(&Vec::from_iter(self.fields()), &[row as u32])?;
+                }
                 let columns =
                     self.fields().iter().map(|field| chunk.column_span(field, row..row + 1));
                 return self.batch(columns.collect::<Result<_>>()?, 1);
@@ -92,19 +99,27 @@ impl Projection {
         for (group, members) in groups.iter().enumerate() {
             members.iter().enumerate().for_each(|(row, &at)| picks[at] = Pick::new(group, row));
         }
+        let rows_of = |members: &&[usize]| members.iter().map(|&at| rows[at].1 as u32).collect();
+        let rows_by_group: Vec<Vec<u32>> = groups.iter().map(rows_of).collect();
+        let is_parallel = rows.len() >= PARALLEL_ROWS || parallel::is_on_network();
         let column = |field: &Field| {
-            let part = |members: &&[usize]| {
-                let (chunk, _) = rows[members[0]];
-                if !chunk.has(field) {
-                    return field.absent_column(members.len());
-                }
-                let picks: Vec<_> = members.iter().map(|&at| Pick::new(0, rows[at].1)).collect();
-                gather(&[&chunk.column(field)?], &picks)
+            let part = |(members, taken): (&&[usize], &Vec<u32>)| {
+                rows[members[0]].0.take_rows(field, taken, Purpose::Lookup)
             };
-            let parts = groups.iter().map(part).collect::<Result<Vec<_>>>()?;
-            gather(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(), &picks)
+            let parts: Vec<_> = match is_parallel {
+                true => groups.par_iter().zip(&rows_by_group).map(part).collect::<Result<_>>()?,
+                false => groups.iter().zip(&rows_by_group).map(part).collect::<Result<_>>()?,
+            };
+            match &parts[..] {
+                [only] => Ok(only.clone()),
+                _ => gather(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(), &picks),
+            }
         };
-        self.batch(self.fields().iter().map(column).collect::<Result<_>>()?, rows.len())
+        let columns = match is_parallel {
+            true => self.fields().par_iter().map(column).collect::<Result<_>>()?,
+            false => self.fields().iter().map(column).collect::<Result<_>>()?,
+        };
+        self.batch(columns, rows.len())
     }
 
     fn narrow(&self, objects: &StringArray) -> Result<StringArray> {

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::FilterBuilder;
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
@@ -15,8 +16,14 @@ use super::selector::{Located, Selector};
 use super::{AnySegment, Query};
 use crate::compaction::DEFAULT_MEMORY_BUDGET;
 use crate::error::Result;
-use crate::segment::{Chunk, ChunkLimits, Merge, MergeLimits, Piece};
+use crate::parallel;
+use crate::schema::Field;
+use crate::segment::{Chunk, ChunkLimits, Merge, MergeLimits, Piece, Purpose, Store};
 use crate::visibility::{Mask, Rows};
+
+/// How far a scan of an object store reads ahead, in chunks and in decoded bytes.
+const MAX_REMOTE_CHUNKS: usize = 256;
+const MAX_REMOTE_BYTES: u64 = 256 << 20;
 
 /// The batches of a [`Query::scan`]. None is empty, and none follows an error.
 ///
@@ -27,6 +34,7 @@ pub struct Scan {
     ready: VecDeque<RecordBatch>,
     /// What is left of the offset and the limit, for rows that are not yet `ready`.
     window: Window,
+    store: Arc<Store>,
 }
 
 enum ScanOrder {
@@ -58,6 +66,7 @@ impl Window {
 impl Scan {
     pub(super) fn new(query: &Query, selector: Selector, projection: Projection) -> Result<Self> {
         let window = Window { skip: query.offset, take: query.limit };
+        let store = selector.view.version.store.clone();
         let order = if query.is_in_key_order {
             let located = selector.chunks()?;
             let chunks = located.iter().map(|located| located.chunk.clone()).collect();
@@ -83,10 +92,15 @@ impl Scan {
                 selector: Box::new(selector),
                 chunks: VecDeque::new(),
                 segments,
-                read_ahead: 1,
+                // Each step of a slow start would wait for a request.
+                read_ahead: if store.is_remote() && window.take == u64::MAX {
+                    MAX_REMOTE_CHUNKS
+                } else {
+                    1
+                },
             }
         };
-        Ok(Self { projection, order, ready: VecDeque::new(), window })
+        Ok(Self { projection, order, ready: VecDeque::new(), window, store })
     }
 
     /// The schema of every batch.
@@ -106,8 +120,13 @@ impl Scan {
                 if chunks.is_empty() {
                     return Ok(false);
                 }
-                let next: Vec<_> = chunks.drain(..chunks.len().min(*read_ahead)).collect();
-                *read_ahead = (*read_ahead * 2).min(2 * rayon::current_num_threads());
+                let count = affordable(chunks.iter().take(*read_ahead), projection);
+                let next: Vec<_> = chunks.drain(..count).collect();
+                let most = match parallel::is_on_network() {
+                    true => MAX_REMOTE_CHUNKS,
+                    false => 2 * rayon::current_num_threads(),
+                };
+                *read_ahead = (*read_ahead * 2).min(most);
                 let masks = next.par_iter().map(|located| selector.matching(located));
                 let masks = masks.collect::<Result<Vec<_>>>()?.into_iter().zip(&next);
                 let admit = |(mask, Located { chunk, .. }): (Mask, &Located)| {
@@ -138,6 +157,18 @@ impl Scan {
     }
 }
 
+/// How many of the next chunks to read at once: all, unless an object store's many threads would
+/// make that a lot of memory.
+fn affordable<'a>(next: impl Iterator<Item = &'a Located>, projection: &Projection) -> usize {
+    let mut bytes = 0;
+    let fitting = next.take_while(|located| {
+        let has_room = bytes < MAX_REMOTE_BYTES || !parallel::is_on_network();
+        bytes += located.chunk.memory_bytes_of(projection.fields());
+        has_room
+    });
+    fitting.count()
+}
+
 /// A span of the rows in a mask: one batch, unless wide fields have been added since.
 fn matching_rows(
     projection: &Projection,
@@ -146,17 +177,34 @@ fn matching_rows(
     span: Range<usize>,
 ) -> Result<Vec<RecordBatch>> {
     let (fields, at_once) = (projection.fields(), chunk.rows_at_once(projection.fields()));
-    let filter = FilterBuilder::new(&BooleanArray::new(mask.into_bits(chunk.rows), None));
-    let filter = filter.optimize().build();
-    let columns = fields.par_iter().map(|field| match chunk.has(field) {
-        true => Ok((filter.filter(&chunk.column(field)?)?, true)),
-        false => Ok((field.absent_column(at_once.min(span.len()))?, false)),
+    let bits = match mask.simplified() {
+        Mask::All => None,
+        some => Some(some.into_bits(chunk.rows)),
+    };
+    let filter = LazyLock::new(|| {
+        let bits = bits.clone().unwrap_or_else(|| BooleanBuffer::new_set(chunk.rows));
+        FilterBuilder::new(&BooleanArray::new(bits, None)).optimize().build()
     });
-    let columns: Vec<(ArrayRef, bool)> = columns.collect::<Result<_>>()?;
+    let column = |field: &Field| {
+        if !chunk.has(field) {
+            return Ok((field.absent_column(at_once.min(span.len()))?, false));
+        }
+        let Some(bits) = &bits else { return Ok((chunk.column_span(field, span.clone())?, true)) };
+        let rows = || bits.set_indices().skip(span.start).take(span.len());
+        let values = match chunk.is_sparse(field, rows()) {
+            true => {
+                let rows: Vec<_> = rows().map(|row| row as u32).collect();
+                chunk.take_rows(field, &rows, Purpose::Scan)?
+            }
+            false => filter.filter(&chunk.column(field)?)?.slice(span.start, span.len()),
+        };
+        Ok((values, true))
+    };
+    let columns: Vec<(ArrayRef, bool)> = fields.par_iter().map(column).collect::<Result<_>>()?;
     let batch = |start: usize| {
         let rows = at_once.min(span.end - start);
         let slice = |(column, is_stored): &(ArrayRef, bool)| {
-            column.slice(if *is_stored { start } else { 0 }, rows)
+            column.slice(if *is_stored { start - span.start } else { 0 }, rows)
         };
         projection.batch(columns.iter().map(slice).collect(), rows)
     };
@@ -168,7 +216,7 @@ impl Iterator for Scan {
 
     fn next(&mut self) -> Option<Self::Item> {
         while self.ready.is_empty() && self.window.take > 0 {
-            match self.refill() {
+            match self.store.clone().overlapping(|| self.refill()) {
                 Ok(true) => {}
                 ended => {
                     self.window.take = 0;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Float32Array, RecordBatch};
+use arrow::array::{ArrayRef, Float32Array, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
 use rayon::prelude::*;
 
@@ -11,7 +12,7 @@ use super::selector::{Located, Selector};
 use crate::distance::{Hit, Metric, QueryVector, Scorer};
 use crate::error::{Error, Result};
 use crate::schema::{Field, Schema};
-use crate::segment::{Chunk, Keys};
+use crate::segment::{Chunk, Keys, Purpose};
 use crate::visibility::{Mask, Rows};
 
 /// What [`Query::search`](super::Query::search) looks for.
@@ -70,15 +71,19 @@ impl Search {
                 Mask::None => return Ok(none()),
                 some => some.into_bits(located.chunk.rows),
             };
-            let vectors = located.chunk.column(field)?;
+            let Candidates { vectors, selected, rows } =
+                Candidates::of(&located.chunk, field, selected)?;
             // The scorer breaks ties by row. Unless that is by key too, it must return every tie.
             let mut wanted = self.top.saturating_add(usize::from(!located.chunk.is_sorted));
             loop {
                 let mut top = scorer.top(wanted);
                 scorer.scan(&vectors, &selected, source as u32, &mut top)?;
-                let hits = top.into_hits();
+                let mut hits = top.into_hits();
                 let may_miss_ties = |hits: &Vec<Hit>| self.with_ties(hits) == wanted;
                 if located.chunk.is_sorted || !hits.iter().any(may_miss_ties) {
+                    if let Some(rows) = &rows {
+                        hits.iter_mut().flatten().for_each(|hit| hit.row = rows[hit.row as usize]);
+                    }
                     return Ok::<_, Error>(hits);
                 }
                 wanted = wanted.saturating_mul(8);
@@ -103,7 +108,7 @@ impl Search {
             let rows: Vec<_> = hits.iter().map(|hit| (chunk(hit), hit.row as usize)).collect();
             with_distances(schema, &projection.take(&rows)?, &hits)
         };
-        candidates.into_iter().map(finish).collect()
+        candidates.into_par_iter().map(finish).collect()
     }
 
     /// How many of some hits, best first, are in the top or tie with the last that is.
@@ -133,10 +138,34 @@ impl Search {
     }
 }
 
+/// The vectors of a chunk that are to be scored.
+struct Candidates {
+    vectors: ArrayRef,
+    selected: BooleanBuffer,
+    /// The row of each vector, if only the selected ones were read.
+    rows: Option<Vec<u32>>,
+}
+
+impl Candidates {
+    fn of(chunk: &Chunk, field: &Field, selected: BooleanBuffer) -> Result<Self> {
+        // Unlike the whole column, the vectors of some rows are copied at each search.
+        const ROWS_PER_COPY: usize = 16;
+        if selected.count_set_bits() > chunk.rows / ROWS_PER_COPY
+            || !chunk.is_sparse(field, selected.set_indices())
+        {
+            return Ok(Self { vectors: chunk.column(field)?, selected, rows: None });
+        }
+        let rows: Vec<_> = selected.set_indices_u32().collect();
+        let vectors = chunk.take_rows(field, &rows, Purpose::Scan)?;
+        Ok(Self { vectors, selected: BooleanBuffer::new_set(rows.len()), rows: Some(rows) })
+    }
+}
+
 fn sort_by_key<'a>(hits: &mut [Hit], key: &Field, chunk: impl Fn(&Hit) -> &'a Chunk) -> Result<()> {
     if hits.len() > 1 {
         let key_of = |hit: &Hit| {
-            Ok::<_, Error>(Keys::new(&chunk(hit).column(key)?)?.get(hit.row as usize).to_key())
+            let row = hit.row as usize;
+            Ok::<_, Error>(Keys::new(&chunk(hit).column_span(key, row..row + 1)?)?.get(0).to_key())
         };
         let mut keyed =
             hits.iter().map(|hit| Ok((key_of(hit)?, *hit))).collect::<Result<Vec<_>>>()?;

@@ -12,7 +12,7 @@ use super::selector::{Located, Selector};
 use super::{AnySegment, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
-use crate::segment::{Chunk, SegmentInfo, State};
+use crate::segment::{Chunk, SegmentInfo, State, Store};
 
 /// The stored rows of one segment, dead ones included, addressed by offset.
 ///
@@ -70,7 +70,9 @@ impl SegmentView {
             let starts = (0..chunk.rows).step_by(at_once);
             Ok(starts.map(|start| first.slice(0, at_once.min(chunk.rows - start))).collect())
         };
-        Ok(self.segment.chunks()?.par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>()?.concat())
+        let chunks = self.segment.chunks()?;
+        let read = || chunks.par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>();
+        Ok(self.store().overlapping(read)?.concat())
     }
 
     /// A bit for each stored row, set if the snapshot sees it and it matches the filter.
@@ -80,7 +82,9 @@ impl SegmentView {
             selector.matching(&Located { segment: self.segment.clone(), chunk: chunk.clone() })
         };
         let chunks = self.segment.chunks()?;
-        let masks = chunks.par_iter().map(matching).collect::<Result<Vec<_>>>()?;
+        let masks = self
+            .store()
+            .overlapping(|| chunks.par_iter().map(matching).collect::<Result<Vec<_>>>())?;
         let mut bits = BooleanBufferBuilder::new(self.num_of_rows() as usize);
         masks.iter().zip(chunks).for_each(|(mask, chunk)| mask.append_to(&mut bits, chunk.rows));
         Ok(bits.finish())
@@ -102,7 +106,12 @@ impl SegmentView {
             let chunk = chunks.get(at).ok_or_else(past_end)?;
             Ok((&**chunk, chunk.rows - (ends[at] - offset) as usize))
         };
-        projection.take(&offsets.iter().map(locate).collect::<Result<Vec<_>>>()?)
+        let rows = offsets.iter().map(locate).collect::<Result<Vec<_>>>()?;
+        self.store().overlapping(|| projection.take(&rows))
+    }
+
+    fn store(&self) -> &Store {
+        &self.snapshot.view.version.store
     }
 }
 

@@ -10,10 +10,10 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::filter::{Filter, Predicate};
 use crate::schema::{Field, Value};
 use crate::segment::keys::{is_above, is_below};
-use crate::segment::{Chunk, Growing, KeyRef, ReadOnce, Segment, SegmentInfo};
+use crate::segment::{Chunk, ChunkSpan, KeyRef, ReadOnce, Segment, SegmentInfo};
 use crate::storage::Lock;
 use crate::time::Moment;
-use crate::visibility::{Mask, RowStats};
+use crate::visibility::{Mask, RowStats, Visibility};
 
 /// Past this many key ranges in a chunk, one pass over all that they span is quicker.
 const MAX_SPANS: usize = 16;
@@ -69,7 +69,15 @@ impl Selector {
         })
     }
 
-    fn is_in_scope(&self, id: i64, partition: i64) -> bool {
+    pub(super) fn visibility(&self) -> Visibility<'_> {
+        self.view.visibility(self.at)
+    }
+
+    pub(super) fn predicate(&self) -> Option<&Predicate> {
+        self.predicate.as_ref()
+    }
+
+    pub(super) fn is_in_scope(&self, id: i64, partition: i64) -> bool {
         self.partitions.as_ref().is_none_or(|partitions| partitions.contains(&partition))
             && self.segments.as_ref().is_none_or(|segments| segments.binary_search(&id).is_ok())
     }
@@ -148,48 +156,6 @@ impl Selector {
         Ok(Mask::Bits(bits.finish()))
     }
 
-    /// The matching row with a key. At most one row of a key is visible at any time.
-    pub fn find(&self, key: KeyRef<'_>) -> Result<Option<(&Chunk, usize)>> {
-        let growing = self.view.growing.iter().flat_map(Growing::segments);
-        let growing =
-            growing.filter(|(partition, rows)| self.is_in_scope(rows.id(*partition), *partition));
-        // Newest first, since a read of the present can stop there.
-        for (_, rows) in growing.rev() {
-            if let Some(found) = self.find_in(None, &rows.chunks, key)? {
-                return Ok(Some(found));
-            }
-        }
-        for segment in self.view.version.sealed().rev() {
-            if self.is_in_scope(segment.info.id(), segment.info.partition_id())
-                && let Some(found) = self.find_in(Some(segment), segment.chunks_near(key)?, key)?
-            {
-                return Ok(Some(found));
-            }
-        }
-        Ok(None)
-    }
-
-    #[inline]
-    fn find_in<'a>(
-        &self,
-        segment: Option<&Segment>,
-        chunks: &'a [Arc<Chunk>],
-        key: KeyRef<'_>,
-    ) -> Result<Option<(&'a Chunk, usize)>> {
-        for chunk in chunks.iter().rev() {
-            if !chunk.keys.contains(key) || !chunk.may_contain([key].into_iter())? {
-                continue;
-            }
-            let index = chunk.key_index()?;
-            for row in index.sorted.span_of(key).rev().map(|at| index.row(at)) {
-                if self.test(segment, chunk, row..row + 1, self.predicate.as_ref())?.contains(0) {
-                    return Ok(Some((chunk, row)));
-                }
-            }
-        }
-        Ok(None)
-    }
-
     fn test(
         &self,
         segment: Option<&Segment>,
@@ -203,7 +169,15 @@ impl Selector {
         let is_read_once = !self.fills_cache && span.len() == chunk.rows;
         let visible = match is_read_once {
             true => visibility.visible(&ReadOnce(chunk), span.clone(), deleted)?,
-            false => visibility.visible(chunk, span.clone(), deleted)?,
+            false if span.len() == chunk.rows => {
+                visibility.visible(chunk, span.clone(), deleted)?
+            }
+            false => {
+                let (part, all) = (ChunkSpan { chunk, span: span.clone() }, 0..span.len());
+                (visibility.written(&part, all.clone())?)
+                    .and_then(|| visibility.unexpired(&part, all))?
+                    .and_then(|| Ok(visibility.undeleted(&*deleted()?, span.clone())))?
+            }
         };
         let Some(predicate) = predicate else { return Ok(visible) };
         let column = |field: &Field| match is_read_once {
@@ -234,15 +208,15 @@ fn key_spans(chunk: &Chunk, ranges: &[ValueRange]) -> Result<Option<Vec<Range<us
     if !chunk.is_sorted {
         return Ok(None);
     }
-    let index = chunk.key_index()?;
-    let span = |low: &Bound<Value>, high: &Bound<Value>| {
-        index.sorted.span(key_bound(low), key_bound(high))
-    };
+    let span = |low, high| chunk.span_between(key_bound(low), key_bound(high));
     let mut spans: Vec<_> = match ranges {
-        [(low, _), .., (_, high)] if ranges.len() > MAX_SPANS => vec![span(low, high)],
-        few => few.iter().map(|(low, high)| span(low, high)).collect(),
+        [(low, _), .., (_, high)] if ranges.len() > MAX_SPANS => vec![span(low, high)?],
+        few => few.iter().map(|(low, high)| span(low, high)).collect::<Result<_>>()?,
     };
     spans.retain(|span| !span.is_empty());
+    if !spans.is_sorted_by(|a, b| a.end <= b.start) {
+        return Err(Error::corrupt("the keys of a chunk are not in the recorded order"));
+    }
     Ok(Some(spans))
 }
 

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::findings::as_damage;
 use super::relist::relist;
-use crate::binlog::{self, KeyStats};
+use crate::binlog::{self, KeyStats, PageDirectory};
 use crate::error::{Error, Result};
 use crate::query::DEFAULT_CACHE_BYTES;
 use crate::schema::{Bounds, Field, FieldId, Schema, TIMESTAMP_FIELD};
@@ -95,6 +95,11 @@ impl Checker {
         self.store.load(&path, column.file, false, |content| {
             let field = self.field(column.field)?;
             let values = binlog::decode_insert(&content.bytes, &field, chunk.rows)?;
+            if let Some(at) = column.directory {
+                let bytes = content.bytes.get(at.range().start as usize..at.range().end as usize);
+                PageDirectory::read(bytes.unwrap_or_default(), at, chunk.rows, column.file.size)?
+                    .check_against(&content.bytes, &field, &values)?;
+            }
             let (found, recorded) = (Bounds::of(&values, field.data_type()), &column.bounds);
             ensure(found.nulls == recorded.nulls, "the number of NULLs")?;
             let is_right = recorded.range.is_none() || recorded.range == found.range;

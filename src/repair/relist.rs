@@ -55,6 +55,7 @@ fn chunk_of(
                 file: FileInfo { size: bytes.len() as u64, crc32: crc32fast::hash(&bytes) },
                 memory_bytes: column_bytes(&values) as u64,
                 borrowable: binlog::is_borrowable(&bytes)?,
+                directory: binlog::DirectoryInfo::of(&bytes)?,
                 bounds: if is_system {
                     Bounds::default()
                 } else {

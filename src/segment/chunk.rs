@@ -1,28 +1,26 @@
 //! A run of rows, in memory or in binlogs: the unit that is read, cached and skipped.
 
-use std::ops::Range;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::ArrayRef;
-use arrow::buffer::ScalarBuffer;
 use parking_lot::Mutex;
 
-use super::columns::{column_bytes, timestamp_column, timestamps_of};
+use super::cache::{CacheKey, CachedItem, Purpose};
+use super::columns::{column_bytes, timestamp_column};
 use super::deletes::{DeleteSet, Resolved};
+use super::hash_index::HashIndex;
 use super::key_index::KeyIndex;
 use super::keys::{KeyRange, KeyRef, Keys};
 use super::logs::ChunkInfo;
 use super::memory::{ChunkLimits, Columns};
-use super::store::{CachedItem, Resident, Store};
+use super::store::{Resident, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
-use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
+use crate::schema::{Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::storage::layout::Address;
-use crate::time::TimeRange;
-use crate::visibility::{RowStats, Rows};
-
-/// With more keys than this to look for, a false positive is all but certain.
-const MAX_BLOOM_PROBES: usize = 1024;
+use crate::time::{TimeRange, Timestamp};
+use crate::visibility::Rows;
 
 /// An immutable run of at least one row.
 pub(crate) struct Chunk {
@@ -31,8 +29,12 @@ pub(crate) struct Chunk {
     pub keys: KeyRange,
     pub is_sorted: bool,
     pub memory_bytes: u64,
+    /// Whether it is in memory, with timestamps that ascend.
+    pub(super) is_in_write_order: bool,
     data: Data,
     pub(super) resolved: Mutex<Resolved>,
+    /// How often lookups have searched a delta log for one of its keys, for want of `resolved`.
+    pub(super) delete_searches: AtomicUsize,
 }
 
 enum Data {
@@ -46,13 +48,15 @@ pub(super) struct Sealed {
     pub info: Arc<ChunkInfo>,
     /// A small bloom filter is kept here. A get tests one for each segment whose keys overlap, and
     /// finding it in the cache would cost ten times the test.
-    bloom: OnceLock<Resident<KeyStats>>,
+    pub bloom: OnceLock<Resident<KeyStats>>,
+    /// How many keys have been looked for in vain, until that is reason to load the filter.
+    pub misses: AtomicU32,
 }
 
 struct Memory {
     columns: Columns,
-    is_in_write_order: bool,
     index: OnceLock<Arc<KeyIndex>>,
+    hashed: OnceLock<HashIndex>,
     rewrites: OnceLock<Arc<DeleteSet>>,
 }
 
@@ -64,8 +68,16 @@ impl Chunk {
             keys: info.keys.clone(),
             is_sorted: info.is_sorted,
             memory_bytes: info.memory_bytes(),
-            data: Data::Sealed(Sealed { store, address, info, bloom: OnceLock::new() }),
+            is_in_write_order: false,
+            data: Data::Sealed(Sealed {
+                store,
+                address,
+                info,
+                bloom: OnceLock::new(),
+                misses: AtomicU32::default(),
+            }),
             resolved: Mutex::default(),
+            delete_searches: AtomicUsize::default(),
         })
     }
 
@@ -78,10 +90,12 @@ impl Chunk {
             keys,
             is_sorted,
             memory_bytes: columns.bytes(0..columns.len()) as u64,
+            is_in_write_order: columns.timestamps.is_sorted(),
+            delete_searches: AtomicUsize::default(),
             data: Data::Memory(Memory {
-                is_in_write_order: columns.timestamps.is_sorted(),
                 columns,
                 index: OnceLock::new(),
+                hashed: OnceLock::new(),
                 rewrites: OnceLock::new(),
             }),
             resolved: Mutex::default(),
@@ -110,7 +124,7 @@ impl Chunk {
     /// False if the field was added after the rows were written.
     pub fn has(&self, field: &Field) -> bool {
         match &self.data {
-            Data::Memory(memory) => memory.columns.get(field.id()).is_some(),
+            Data::Memory(memory) => memory.columns.has(field.id()),
             Data::Sealed(sealed) => sealed.info.column(field.id()).is_some(),
         }
     }
@@ -121,32 +135,34 @@ impl Chunk {
         fields.iter().filter(|field| !self.has(field)).map(Field::absent_row_bytes).sum()
     }
 
+    /// The bytes that loading some of its columns takes.
+    pub fn memory_bytes_of(&self, fields: &[Field]) -> u64 {
+        let stored = fields.iter().filter_map(|field| self.as_sealed()?.info.column(field.id()));
+        stored.map(|column| column.memory_bytes).sum()
+    }
+
     /// For how many rows at a time those columns may be made.
     pub fn rows_at_once(&self, fields: &[Field]) -> usize {
         let fitting = ChunkLimits::DEFAULT.bytes.checked_div(self.added_row_bytes(fields));
         fitting.map_or(self.rows, |rows| (rows as usize).clamp(1, self.rows))
     }
 
-    /// A span of a column, without a copy.
-    pub fn column_span(&self, field: &Field, span: Range<usize>) -> Result<ArrayRef> {
-        let column = self.stored_column(field, true)?;
-        column.map_or_else(
-            || field.absent_column(span.len()),
-            |column| Ok(column.slice(span.start, span.len())),
-        )
+    /// A whole column, which the cache then keeps.
+    pub(super) fn column_for(&self, field: &Field, purpose: Purpose) -> Result<ArrayRef> {
+        self.whole_column(field, Some(purpose))
     }
 
     /// As [`Rows::column`], for a single pass that should not fill the cache.
     pub fn column_once(&self, field: &Field) -> Result<ArrayRef> {
-        self.stored_column(field, false)?.map_or_else(|| field.absent_column(self.rows), Ok)
+        self.whole_column(field, None)
     }
 
-    /// `None` if the field was added after the rows were written.
-    fn stored_column(&self, field: &Field, keep: bool) -> Result<Option<ArrayRef>> {
-        match &self.data {
-            Data::Memory(memory) => Ok(memory.columns.get(field.id())),
-            Data::Sealed(sealed) => sealed.column(field, keep),
-        }
+    fn whole_column(&self, field: &Field, kept_for: Option<Purpose>) -> Result<ArrayRef> {
+        let stored = match &self.data {
+            Data::Memory(memory) => memory.columns.get(field.id()),
+            Data::Sealed(sealed) => sealed.column(field, kept_for)?,
+        };
+        stored.map_or_else(|| field.absent_column(self.rows), Ok)
     }
 
     /// Whether one timestamp stands for all its rows.
@@ -184,6 +200,10 @@ impl Chunk {
     }
 
     pub fn key_index(&self) -> Result<Arc<KeyIndex>> {
+        self.key_index_for(Purpose::Scan)
+    }
+
+    pub(super) fn key_index_for(&self, purpose: Purpose) -> Result<Arc<KeyIndex>> {
         let sealed = match &self.data {
             Data::Sealed(sealed) => sealed,
             Data::Memory(memory) => {
@@ -191,7 +211,7 @@ impl Chunk {
                 return Ok(memory.index.get_or_init(index).clone());
             }
         };
-        sealed.store.cached(sealed.cache_key(CachedItem::KeyIndex), || {
+        sealed.store.cached(sealed.cache_key(CachedItem::KeyIndex), purpose, || {
             let column = self.column_once(&sealed.store.key)?;
             let index = KeyIndex::new(Keys::new(&column)?);
             let found = (index.sorted.get(0), index.sorted.get(self.rows - 1));
@@ -207,35 +227,25 @@ impl Chunk {
         })
     }
 
-    /// False only if it has none of these keys. Spares reading the key column where it can.
-    pub fn may_contain<'k>(
-        &self,
-        mut keys: impl ExactSizeIterator<Item = KeyRef<'k>>,
-    ) -> Result<bool> {
-        let Data::Sealed(sealed) = &self.data else { return Ok(true) };
-        let (probes, store) = (keys.len(), &sealed.store);
-        let mut passes = |bloom: &KeyStats| {
-            keys.any(|key| key.with_bytes(|bytes| bloom.may_contain_bytes(bytes)))
-        };
-        if probes > MAX_BLOOM_PROBES {
-            return Ok(true);
+    /// Of unflushed rows: the last with a key that was written by a time, and when it was.
+    #[inline]
+    pub fn last_row_with(&self, key: KeyRef<'_>, through: Timestamp) -> Option<(usize, Timestamp)> {
+        let Data::Memory(memory) = &self.data else { return None };
+        if through < self.times.first || !self.keys.contains(key) {
+            return None;
         }
-        if let Some(bloom) = sealed.bloom.get() {
-            return Ok(passes(&bloom.value));
+        let Columns { keys, timestamps, .. } = &memory.columns;
+        let rows = memory.hash_index().rows_with(keys, key);
+        rows.map(|row| (row, Timestamp(timestamps[row]))).find(|&(_, at)| at <= through)
+    }
+
+    /// Indexes its keys now if lookups are using `other`, so that none of them has to.
+    pub(super) fn index_like(&self, other: &Self) {
+        if let (Data::Memory(own), Data::Memory(other)) = (&self.data, &other.data)
+            && other.hashed.get().is_some()
+        {
+            own.hash_index();
         }
-        let load = || {
-            let stats = sealed.load_stats(|bytes| KeyStats::decode(&bytes))?;
-            let heap_bytes = stats.heap_bytes();
-            Ok((stats, heap_bytes))
-        };
-        if let Some(room) = store.room_for_resident(sealed.info.stats.size) {
-            let bloom = room.holding(load()?.0);
-            return Ok(passes(&sealed.bloom.get_or_init(|| bloom).value));
-        }
-        if store.peek::<KeyIndex>(sealed.cache_key(CachedItem::KeyIndex)).is_some() {
-            return Ok(true);
-        }
-        Ok(passes(&*store.cached(sealed.cache_key(CachedItem::Bloom), load)?))
     }
 
     /// The deletes that its rows imply: each replaces any older row with its key.
@@ -253,19 +263,29 @@ impl Chunk {
                 Some(set) => Ok(set.clone()),
                 None => make().map(|set| memory.rewrites.get_or_init(|| Arc::new(set)).clone()),
             },
-            Data::Sealed(sealed) => sealed
-                .store
-                .cached(sealed.cache_key(CachedItem::Rewrites), || make().map(DeleteSet::weighed)),
+            Data::Sealed(sealed) => {
+                sealed.store.cached(sealed.cache_key(CachedItem::Rewrites), Purpose::Scan, || {
+                    make().map(DeleteSet::weighed)
+                })
+            }
         }
     }
 }
 
+impl Memory {
+    #[inline]
+    fn hash_index(&self) -> &HashIndex {
+        self.hashed.get_or_init(|| HashIndex::new(&self.columns.keys))
+    }
+}
+
 impl Sealed {
-    fn cache_key(&self, item: CachedItem) -> (i64, i64, CachedItem) {
+    pub fn cache_key(&self, item: CachedItem) -> CacheKey {
         (self.address.segment, self.info.log_id, item)
     }
 
-    fn column(&self, field: &Field, keep: bool) -> Result<Option<ArrayRef>> {
+    /// `None` if the field was added after the rows were written.
+    pub fn column(&self, field: &Field, kept_for: Option<Purpose>) -> Result<Option<ArrayRef>> {
         let Self { store, address, info, .. } = self;
         let key = self.cache_key(CachedItem::Column(field.id()));
         if field.id() == store.key.id()
@@ -281,15 +301,16 @@ impl Sealed {
                 return Ok((same, info.rows * size_of::<u64>()));
             }
             let path = address.insert_log(field.id(), info.log_id);
+            let _share = store.is_remote().then(|| store.loading.take(column.memory_bytes));
             store.load(&path, column.file, column.borrowable, |content| {
                 let array = binlog::decode_insert(&content.bytes, field, info.rows)?;
                 let heap_bytes = if content.is_mapped { 0 } else { column_bytes(&array) };
                 Ok((array, heap_bytes))
             })
         };
-        Ok(Some(match keep {
-            true => ArrayRef::clone(&*store.cached(key, load)?),
-            false => match store.peek::<ArrayRef>(key) {
+        Ok(Some(match kept_for {
+            Some(purpose) => ArrayRef::clone(&*store.cached(key, purpose, load)?),
+            None => match store.peek::<ArrayRef>(key) {
                 Some(array) => ArrayRef::clone(&array),
                 None => load()?.0,
             },
@@ -299,67 +320,5 @@ impl Sealed {
     pub fn load_stats<T>(&self, decode: impl FnOnce(bytes::Bytes) -> Result<T>) -> Result<T> {
         let path = self.address.stats_log(self.store.key.id(), self.info.log_id);
         self.store.load(&path, self.info.stats, false, |content| decode(content.bytes))
-    }
-}
-
-impl RowStats for Chunk {
-    fn rows(&self) -> usize {
-        self.rows
-    }
-
-    fn times(&self) -> TimeRange {
-        self.times
-    }
-
-    fn bounds(&self, field: &Field) -> Option<Bounds> {
-        self.as_sealed()?.info.bounds(field)
-    }
-}
-
-impl Rows for Chunk {
-    fn column(&self, field: &Field) -> Result<ArrayRef> {
-        self.stored_column(field, true)?.map_or_else(|| field.absent_column(self.rows), Ok)
-    }
-
-    fn timestamps(&self) -> Result<ScalarBuffer<u64>> {
-        match &self.data {
-            Data::Memory(memory) => Ok(memory.columns.timestamps.clone()),
-            Data::Sealed(_) => Ok(timestamps_of(&self.column(&Field::timestamp())?)),
-        }
-    }
-
-    fn is_in_write_order(&self) -> bool {
-        matches!(&self.data, Data::Memory(memory) if memory.is_in_write_order)
-    }
-}
-
-/// A chunk as a single pass reads it: from the cache if it is there, and without filling that.
-pub(crate) struct ReadOnce<'a>(pub &'a Chunk);
-
-impl RowStats for ReadOnce<'_> {
-    fn rows(&self) -> usize {
-        self.0.rows
-    }
-
-    fn times(&self) -> TimeRange {
-        self.0.times
-    }
-
-    fn bounds(&self, field: &Field) -> Option<Bounds> {
-        self.0.bounds(field)
-    }
-}
-
-impl Rows for ReadOnce<'_> {
-    fn column(&self, field: &Field) -> Result<ArrayRef> {
-        self.0.column_once(field)
-    }
-
-    fn timestamps(&self) -> Result<ScalarBuffer<u64>> {
-        Ok(timestamps_of(&self.column(&Field::timestamp())?))
-    }
-
-    fn is_in_write_order(&self) -> bool {
-        self.0.is_in_write_order()
     }
 }

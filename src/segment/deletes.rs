@@ -1,21 +1,24 @@
 //! Deletes by key, and finding the rows that they hit.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::Array;
+use arrow::array::{Array, ArrayRef};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::concat;
 
-use super::Chunk;
-use super::columns::column_bytes;
+use super::cache::{CacheKey, CachedItem, Purpose};
+use super::columns::{column_bytes, timestamps_of};
 use super::join::{SIEVE_BITS_PER_KEY, Sieve, join};
 use super::keys::{KeyRange, Keys};
 use super::logs::DeltaInfo;
-use super::store::{CachedItem, Store};
+use super::store::Store;
+use super::{Chunk, Columns};
 use crate::binlog;
 use crate::error::{Error, Result};
 use crate::kernels::extremes;
+use crate::schema::Field;
 use crate::storage::layout::Address;
 use crate::time::{TimeRange, Timestamp};
 use crate::visibility::{Deleted, Mask, RowDelete, Rows, first_delete_after};
@@ -101,12 +104,23 @@ impl DeleteSource {
         written.first < times.last && own_keys.overlaps(keys)
     }
 
+    pub fn is_loaded(&self) -> bool {
+        match self {
+            Self::Log(store, address, info) => store.contains(delta_key(address, info)),
+            Self::Chunk(chunk) => chunk.as_memory().is_some(),
+        }
+    }
+
     pub fn load(&self) -> Result<Arc<DeleteSet>> {
+        self.load_for(Purpose::Scan)
+    }
+
+    pub fn load_for(&self, purpose: Purpose) -> Result<Arc<DeleteSet>> {
         let (store, address, info) = match self {
             Self::Chunk(chunk) => return chunk.rewrites(),
             Self::Log(store, address, info) => (store, address, info),
         };
-        store.cached((address.segment, info.log_id, CachedItem::DeltaLog), || {
+        store.cached(delta_key(address, info), purpose, || {
             store.load(&address.delta_log(info.log_id), info.file, false, |content| {
                 let (keys, timestamps) = binlog::decode_delta(&content.bytes)?;
                 if *keys.data_type() != store.key.data_type().to_arrow()
@@ -118,6 +132,10 @@ impl DeleteSource {
             })
         })
     }
+}
+
+fn delta_key(address: &Address, info: &DeltaInfo) -> CacheKey {
+    (address.segment, info.log_id, CachedItem::DeltaLog)
 }
 
 /// A chunk's deletes as far as they have been resolved, shared by all snapshots.
@@ -153,6 +171,13 @@ impl Chunk {
         Ok(deleted.clone())
     }
 
+    /// Whether the deletes resolved so far reach a time, and none hides a row. It never waits.
+    pub(super) fn is_known_undeleted(&self, row: usize, through: Timestamp) -> bool {
+        self.resolved.try_lock().is_some_and(|resolved| {
+            through <= resolved.through && resolved.deleted.as_ref().is_some_and(|d| d.spares(row))
+        })
+    }
+
     /// The first delete of each row that the sources hit, in order of row.
     pub fn find_row_deletes(&self, sources: &[DeleteSource]) -> Result<Vec<RowDelete>> {
         let mut row_deletes = Vec::new();
@@ -160,16 +185,23 @@ impl Chunk {
         for source in sources.iter().filter(|source| source.may_hit(self.times, &self.keys)) {
             let (times, _) = source.extent();
             let set = source.load()?;
-            let near = set.keys.span_within(&self.keys).map(|at| set.keys.get(at));
-            if near.len() == 0 || (index.is_none() && !self.may_contain(near)?) {
+            // Where one timestamp can stand for every row's, the column stays unread.
+            let varies = times.first <= self.times.last && !self.is_one_write();
+            let near = set.keys.span_within(&self.keys);
+            if near.is_empty() {
+                continue;
+            }
+            if index.is_none() && self.is_worth_probing(near.len()) {
+                row_deletes.extend(self.probe(&set, near, varies)?);
+                continue;
+            }
+            if index.is_none() && !self.may_contain(near.map(|at| set.keys.get(at)))? {
                 continue;
             }
             let index = match &index {
                 Some(index) => index,
                 None => index.insert(self.key_index()?),
             };
-            // Where one timestamp can stand for every row's, the column stays unread.
-            let varies = times.first <= self.times.last && !self.is_one_write();
             if varies && timestamps.is_none() {
                 timestamps = Some(self.timestamps()?);
             }
@@ -188,6 +220,32 @@ impl Chunk {
         Ok(row_deletes)
     }
 
+    /// The rows that a span of some deletes hits, found through the pages of its keys.
+    fn probe(&self, set: &DeleteSet, near: Range<usize>, varies: bool) -> Result<Vec<RowDelete>> {
+        let mut keys: Vec<_> = near.map(|at| set.keys.get(at)).collect();
+        keys.dedup();
+        let found = self.rows_with_each(&keys, Purpose::Scan)?;
+        let rows: Vec<_> = found.iter().map(|&(_, row)| row as u32).collect();
+        let timestamps = (varies && !rows.is_empty()).then(|| self.timestamps_at(&rows));
+        let timestamps = timestamps.transpose()?;
+        let hit = |(at, &(key, row)): (usize, &(usize, usize))| {
+            let written = timestamps.as_ref().map_or(self.times.first.raw(), |all| all[at]);
+            let at = first_delete_after(written, &set.timestamps[set.keys.span_of(keys[key])])?;
+            Some(RowDelete { row: row as u32, at })
+        };
+        Ok(found.iter().enumerate().filter_map(hit).collect())
+    }
+
+    fn timestamps_at(&self, rows: &[u32]) -> Result<ScalarBuffer<u64>> {
+        Ok(timestamps_of(&self.take_rows(&Field::timestamp(), rows, Purpose::Scan)?))
+    }
+
+    /// The keys of the rows that some deletes hit, of which there is at least one.
+    pub(super) fn keys_of(&self, key: &Field, row_deletes: &[RowDelete]) -> Result<ArrayRef> {
+        let rows: Vec<_> = row_deletes.iter().map(|delete| delete.row).collect();
+        self.take_rows(key, &rows, Purpose::Scan)
+    }
+
     /// The rows that `new` deletes, unless `known` deletes them as early.
     pub fn find_new_row_deletes(
         &self,
@@ -195,14 +253,30 @@ impl Chunk {
         known: &[DeleteSource],
     ) -> Result<Vec<RowDelete>> {
         let mut row_deletes = self.find_row_deletes(new)?;
-        if !row_deletes.is_empty() {
-            let known = self.find_row_deletes(known)?;
+        if !row_deletes.is_empty() && known.iter().any(|s| s.may_hit(self.times, &self.keys)) {
+            let known = self.find_row_deletes_among(&row_deletes, known)?;
             row_deletes.retain(|delete| {
                 let same_row = known.binary_search_by_key(&delete.row, |known| known.row);
                 !same_row.is_ok_and(|at| known[at].at <= delete.at)
             });
         }
         Ok(row_deletes)
+    }
+
+    /// As [`find_row_deletes`](Self::find_row_deletes), but only sure to cover the rows of `among`.
+    fn find_row_deletes_among(
+        &self,
+        among: &[RowDelete],
+        sources: &[DeleteSource],
+    ) -> Result<Vec<RowDelete>> {
+        let Some(sealed) = self.as_sealed().filter(|_| self.is_worth_probing(among.len())) else {
+            return self.find_row_deletes(sources);
+        };
+        let (key, rows) = (&sealed.store.key, Vec::from_iter(among.iter().map(|d| d.row)));
+        let keys = vec![(key.id(), self.keys_of(key, among)?)];
+        let few = Self::in_memory(Columns::new(keys, self.timestamps_at(&rows)?)?);
+        let found = few.map(|few| few.find_row_deletes(sources)).transpose()?.into_iter().flatten();
+        Ok(found.map(|delete| RowDelete { row: rows[delete.row as usize], ..delete }).collect())
     }
 
     /// The rows whose key and timestamp recur neither further on in this chunk nor in a later one.

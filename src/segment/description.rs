@@ -13,11 +13,10 @@ use super::logs::ChunkInfo;
 use super::proto::SegmentMessage;
 use crate::envelope::{self, required};
 use crate::error::{Error, ErrorKind, Result};
-use crate::parallel;
 use crate::schema::Schema;
 use crate::schema::proto::SchemaMessage;
-use crate::storage::Storage;
 use crate::storage::layout::Address;
+use crate::storage::{self, Storage};
 
 /// Bounds the memory that a forged run of ids can ask for.
 const MAX_SIBLINGS: usize = 1 << 20;
@@ -99,7 +98,7 @@ impl SegmentInfo {
     pub(crate) fn preload(storage: &dyn Storage, segments: &[Arc<Self>]) {
         let unknown: Vec<_> =
             segments.iter().filter(|info| info.known_chunks().is_none()).collect();
-        _ = parallel::try_on_disk(&unknown, |info| Ok(info.chunks(storage).is_ok()));
+        _ = storage::try_each(storage, &unknown, |info| Ok(info.chunks(storage).is_ok()));
     }
 
     /// Checks that its description lists the binlogs that its summary stands for, and keeps that

@@ -26,8 +26,10 @@ pub(crate) struct ChunkList {
 
 impl ChunkList {
     pub fn push(&mut self, chunk: Arc<Chunk>, limits: ChunkLimits) {
-        self.chunks.push(chunk);
+        self.chunks.last().inspect(|last| chunk.index_like(last));
+        self.chunks.push(chunk.clone());
         while let Some(joined) = self.join_tail(limits) {
+            joined.index_like(&chunk);
             self.chunks.push(joined);
         }
     }

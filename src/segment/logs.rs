@@ -1,6 +1,7 @@
 //! What is known about each binlog of a sealed segment.
 
 use super::keys::KeyRange;
+use crate::binlog::DirectoryInfo;
 use crate::schema::{Bounds, Field, FieldId, ROW_ID_FIELD};
 use crate::storage::layout::LOGS_PER_JOB;
 use crate::time::TimeRange;
@@ -27,6 +28,8 @@ pub(crate) struct ColumnInfo {
     pub memory_bytes: u64,
     /// Whether an array can borrow the values from the file.
     pub borrowable: bool,
+    /// Without one, the log is only ever read whole.
+    pub directory: Option<DirectoryInfo>,
     pub bounds: Bounds,
 }
 

@@ -81,12 +81,19 @@ impl Columns {
         Self::new(vec![(schema.key().id(), keys)], stamps)
     }
 
-    fn new(fields: Vec<(FieldId, ArrayRef)>, timestamps: ScalarBuffer<u64>) -> Result<Self> {
+    pub(super) fn new(
+        fields: Vec<(FieldId, ArrayRef)>,
+        timestamps: ScalarBuffer<u64>,
+    ) -> Result<Self> {
         Ok(Self { keys: Keys::new(&fields[0].1)?, timestamps, fields })
     }
 
     pub fn len(&self) -> usize {
         self.timestamps.len()
+    }
+
+    pub fn has(&self, field: FieldId) -> bool {
+        field == TIMESTAMP_FIELD || self.fields.iter().any(|(id, _)| *id == field)
     }
 
     pub fn get(&self, field: FieldId) -> Option<ArrayRef> {

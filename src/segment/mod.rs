@@ -5,12 +5,15 @@
 //! [`Snapshot::of_segments`](crate::Snapshot::of_segments), and compact them with
 //! [`compaction`](crate::compaction).
 
+mod allowance;
+mod cache;
 mod chunk;
 pub(crate) mod columns;
 mod deletes;
 mod description;
 mod gather;
 mod growing;
+mod hash_index;
 mod info;
 mod join;
 mod key_index;
@@ -18,15 +21,18 @@ pub(crate) mod keys;
 mod logs;
 mod memory;
 mod merge;
+mod pages;
 mod percentiles;
 pub(crate) mod proto;
+mod rows;
 mod sealed;
 mod store;
 mod summary;
 pub(crate) mod windows;
 mod write;
 
-pub(crate) use chunk::{Chunk, ReadOnce};
+pub(crate) use cache::Purpose;
+pub(crate) use chunk::Chunk;
 pub(crate) use deletes::{DeleteSet, DeleteSource};
 pub(crate) use description::{Description, runs_of};
 pub(crate) use gather::{Pick, gather};
@@ -38,7 +44,9 @@ pub(crate) use logs::{ChunkInfo, ColumnInfo, DeltaInfo, FileInfo};
 pub use logs::{LogInfo, LogKind};
 pub(crate) use memory::{ChunkLimits, Columns, keep_last_of_each_key, same_timestamp};
 pub(crate) use merge::{Merge, MergeLimits, Piece, Selection};
+pub(crate) use pages::unless_damaged;
 pub(crate) use percentiles::{compute_percentiles, percentile_field};
+pub(crate) use rows::{ChunkSpan, ReadOnce};
 pub(crate) use sealed::{Segment, check_fit};
 pub(crate) use store::Store;
 pub(crate) use summary::SegmentSummary;

@@ -1,12 +1,15 @@
 //! A sealed segment, ready to be read.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::{
-    Chunk, ChunkInfo, DeleteSource, DeltaInfo, Key, KeyRef, SegmentInfo, SegmentSummary, Store,
+    Chunk, ChunkInfo, DeleteSource, DeltaInfo, Key, KeyRange, KeyRef, Purpose, SegmentInfo,
+    SegmentSummary, Store, unless_damaged,
 };
 use crate::error::{Error, Result};
 use crate::schema::{DataType, Schema};
+use crate::time::Timestamp;
 
 /// A segment's metadata joined to its files. Nothing is read until its chunks are asked for.
 #[derive(Clone)]
@@ -70,6 +73,39 @@ impl Segment {
         level_zero: impl IntoIterator<Item = &'a Self>,
     ) -> Vec<DeleteSource> {
         self.delta_logs().chain(self.pending_in(level_zero)).collect()
+    }
+
+    /// The last delete of a row's key up to a time, in its own delta logs and those of `level_zero`,
+    /// which between them have every delete up to `flushed`. `None` may stand for any that spares it.
+    pub fn last_delete<'a, L: Iterator<Item = &'a Self>>(
+        &self,
+        level_zero: impl Fn() -> L,
+        flushed: Timestamp,
+        (chunk, row): (&Chunk, usize),
+        key: KeyRef<'_>,
+        through: Timestamp,
+    ) -> Result<Option<Timestamp>> {
+        // Searching a delta log costs about what resolving all deletes does for so many rows.
+        const ROWS_PER_SEARCH: usize = 16;
+        let newest = |segment: &Self| segment.info.deltas.iter().map(|d| d.times.last).max();
+        let pending = level_zero().filter(|l0| l0.info.covers(&self.info)).filter_map(newest);
+        if (pending.max().max(newest(self))).is_none_or(|newest| {
+            newest <= chunk.times.first || chunk.is_known_undeleted(row, newest)
+        }) {
+            return Ok(None);
+        }
+        let (sources, mut last) = (self.deletes_with(level_zero()), None);
+        let only_key = KeyRange { min: key.to_key(), max: key.to_key() };
+        for source in sources.iter().filter(|source| source.may_hit(chunk.times, &only_key)) {
+            let set = source.load_for(Purpose::Lookup)?;
+            let times = set.timestamps[set.keys.span_of(key)].iter().map(|&at| Timestamp(at));
+            last = last.max(times.filter(|&at| at <= through).max());
+        }
+        if chunk.delete_searches.fetch_add(sources.len(), Relaxed) > chunk.rows / ROWS_PER_SEARCH {
+            chunk.delete_searches.store(0, Relaxed);
+            unless_damaged(chunk.deleted(flushed, || sources))?;
+        }
+        Ok(last)
     }
 
     /// The chunks that may hold a key; more than these only if the segment is not sorted.

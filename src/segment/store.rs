@@ -1,56 +1,23 @@
-//! Checked reads of sealed files, and the bounded cache of what they decode to.
+//! Checked reads of sealed files, and the way to the cache of what they decode to.
 
 use std::any::Any;
-use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use quick_cache::sync::Cache;
-use quick_cache::{OptionsBuilder, Weighter, sync::DefaultLifecycle};
 
+use super::allowance::Allowance;
+use super::cache::{Cache, CacheKey, Purpose};
 use super::logs::FileInfo;
 use crate::error::{Error, ErrorKind, Result};
-use crate::schema::{Field, FieldId};
+use crate::parallel;
+use crate::schema::Field;
 use crate::storage::Storage;
-
-/// An entry can hold a map, and Linux allows a process 65,530 of those.
-const MAX_CACHE_ENTRIES: u64 = 16_384;
 
 /// Resident values take this fraction of the bytes, and each at most so many.
 const RESIDENT_SHARE: u64 = 32;
 const MAX_RESIDENT_BYTES: u64 = 16 << 10;
-
-/// What is cached of one log id of one segment.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub(super) enum CachedItem {
-    Column(FieldId),
-    KeyIndex,
-    Bloom,
-    Rewrites,
-    DeltaLog,
-}
-
-/// A segment id, a log id and an item. Ids are never reused, so no entry goes stale.
-pub(super) type CacheKey = (i64, i64, CachedItem);
-
-/// A random one would change what is evicted, and so the order of I/O, from run to run.
-type FixedHasher = BuildHasherDefault<DefaultHasher>;
-
-#[derive(Clone)]
-struct Entry {
-    value: Arc<dyn Any + Send + Sync>,
-    weight: u64,
-}
-
-#[derive(Clone)]
-struct ByWeight;
-
-impl Weighter<CacheKey, Entry> for ByWeight {
-    fn weight(&self, _: &CacheKey, entry: &Entry) -> u64 {
-        entry.weight
-    }
-}
 
 /// The sealed files of one collection.
 pub(crate) struct Store {
@@ -58,13 +25,16 @@ pub(crate) struct Store {
     pub key: Field,
     /// Empty, or a scratch folder with its slash.
     prefix: String,
-    cache: Option<Cache<CacheKey, Entry, ByWeight, FixedHasher>>,
-    least_weight: u64,
+    cache: Option<Cache>,
     /// The bytes that [`Resident`] values may still take.
     resident_room: Arc<AtomicU64>,
     /// How often the cache had a value, and how often one had to be made for it.
     pub hits: AtomicU64,
     pub misses: AtomicU64,
+    /// Whether a row has been looked up by key since the last flush began.
+    has_lookups: AtomicBool,
+    /// Shared by the many threads that read an object store.
+    pub(super) loading: Allowance,
 }
 
 /// A small value that its user keeps beside the cache, within a share of the cache's bytes.
@@ -99,24 +69,16 @@ pub(crate) struct Content {
 impl Store {
     pub fn new(storage: Arc<dyn Storage>, key: &Field, cache_bytes: u64) -> Arc<Self> {
         let resident_bytes = cache_bytes / RESIDENT_SHARE;
-        let cache_bytes = cache_bytes - resident_bytes;
-        // One shard, because an entry heavier than its shard's share is never admitted.
-        let mut options = OptionsBuilder::new();
-        options.shards(1).estimated_items_capacity(1024).weight_capacity(cache_bytes);
-        let cache = options.build().ok().map(|options| {
-            let hasher = FixedHasher::default();
-            Cache::with_options(options, ByWeight, hasher, DefaultLifecycle::default())
-        });
-        let least_weight = cache_bytes / MAX_CACHE_ENTRIES + 1;
         Arc::new(Self {
             storage,
             key: key.clone(),
             prefix: String::new(),
-            cache,
-            least_weight,
+            cache: Cache::new(cache_bytes - resident_bytes),
             resident_room: Arc::new(resident_bytes.into()),
             hits: AtomicU64::default(),
             misses: AtomicU64::default(),
+            has_lookups: AtomicBool::default(),
+            loading: Allowance::default(),
         })
     }
 
@@ -128,10 +90,11 @@ impl Store {
             key,
             prefix: format!("{folder}/"),
             cache: None,
-            least_weight: 0,
             resident_room: Arc::default(),
             hits: AtomicU64::default(),
             misses: AtomicU64::default(),
+            has_lookups: AtomicBool::default(),
+            loading: Allowance::default(),
         })
     }
 
@@ -144,6 +107,28 @@ impl Store {
 
     pub fn is_scratch(&self) -> bool {
         !self.prefix.is_empty()
+    }
+
+    /// Whether each read is a request that takes far longer than decoding its answer.
+    pub fn is_remote(&self) -> bool {
+        self.storage.is_object_store()
+    }
+
+    /// Runs parallel work that reads files. If they are remote, it has many requests in flight.
+    pub fn overlapping<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        if self.is_remote() { parallel::on_network(work) } else { work() }
+    }
+
+    pub fn note_lookup(&self) {
+        // Mostly only read, so that threads share its cache line.
+        if !self.has_lookups.load(Relaxed) {
+            self.has_lookups.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a lookup has been noted since the last call.
+    pub(super) fn take_lookups(&self) -> bool {
+        self.has_lookups.swap(false, Relaxed)
     }
 
     /// The path in the storage of a path in the layout.
@@ -178,14 +163,31 @@ impl Store {
             check(&bytes, expected)?;
             decode(Content { bytes, is_mapped: false })
         };
-        load().map_err(|error| {
-            let error = match error.kind() {
-                ErrorKind::NotFound => Error::corrupt("the file is missing"),
-                ErrorKind::InvalidInput => error.with_kind(ErrorKind::Corrupt),
-                _ => error,
-            };
-            error.in_file(self.storage.describe(&path))
-        })
+        load().map_err(|error| self.blame(&path, error))
+    }
+
+    /// As [`Storage::read_ranges`], with an answer for each range. The bytes are not checked yet.
+    pub(super) fn read_ranges(
+        &self,
+        located: &str,
+        ranges: &[Range<u64>],
+    ) -> Result<Option<Vec<Bytes>>> {
+        match self.storage.read_ranges(located, ranges)? {
+            Some(answers) if answers.len() != ranges.len() => {
+                Err(Error::new(ErrorKind::Io, "the storage has not answered each range once"))
+            }
+            answers => Ok(answers),
+        }
+    }
+
+    /// An error in reading a [located](Self::locate) file, as damage to it unless it is of I/O.
+    pub(super) fn blame(&self, located: &str, error: Error) -> Error {
+        let error = match error.kind() {
+            ErrorKind::NotFound => Error::corrupt("the file is missing"),
+            ErrorKind::InvalidInput => error.with_kind(ErrorKind::Corrupt),
+            _ => error,
+        };
+        error.in_file(self.storage.describe(located))
     }
 
     /// `None` if the value belongs in the cache instead.
@@ -196,43 +198,65 @@ impl Store {
     }
 
     pub(super) fn peek<T: Any + Send + Sync>(&self, key: CacheKey) -> Option<Arc<T>> {
-        let entry = self.cache.as_ref()?.get(&key)?;
-        self.hits.fetch_add(1, Relaxed);
-        entry.value.downcast().ok()
+        self.cache.as_ref()?.get(key).inspect(|_| _ = self.hits.fetch_add(1, Relaxed))
+    }
+
+    pub(super) fn has_room_for(&self, bytes: u64) -> bool {
+        self.cache.as_ref().is_some_and(|cache| cache.has_room_for(bytes))
+    }
+
+    pub(super) fn contains(&self, key: CacheKey) -> bool {
+        self.cache.as_ref().is_some_and(|cache| cache.contains(key))
     }
 
     /// The cached value, or the one that `make` returns along with its bytes of heap.
     pub(super) fn cached<T: Any + Send + Sync>(
         &self,
         key: CacheKey,
+        purpose: Purpose,
         make: impl FnOnce() -> Result<(T, usize)>,
     ) -> Result<Arc<T>> {
         if let Some(value) = self.peek(key) {
             return Ok(value);
         }
-        self.misses.fetch_add(1, Relaxed);
         let (value, heap_bytes) = make()?;
+        Ok(self.keep(key, value, heap_bytes, purpose))
+    }
+
+    /// Offers a value to the cache.
+    pub(super) fn keep<T: Any + Send + Sync>(
+        &self,
+        key: CacheKey,
+        value: T,
+        heap_bytes: usize,
+        purpose: Purpose,
+    ) -> Arc<T> {
+        self.misses.fetch_add(1, Relaxed);
         let value = Arc::new(value);
         if let Some(cache) = &self.cache {
-            let weight = self.least_weight.max(heap_bytes as u64);
-            cache.insert(key, Entry { value: value.clone(), weight });
+            cache.insert(key, value.clone(), heap_bytes, purpose);
         }
-        Ok(value)
+        value
     }
 
     /// Drops what is cached of segments that are gone. A map would keep their disk space in use.
     pub fn retain_segments(&self, is_live: impl Fn(i64) -> bool) {
         if let Some(cache) = &self.cache {
-            cache.retain(|&(segment, ..), _| is_live(segment));
+            cache.retain_segments(is_live);
         }
     }
 }
 
-fn check(bytes: &[u8], expected: FileInfo) -> Result<()> {
+pub(super) fn check_size(bytes: &[u8], expected: FileInfo) -> Result<()> {
     if bytes.len() as u64 != expected.size {
         let message = format!("the file has {} bytes, but had {}", bytes.len(), expected.size);
         return Err(Error::corrupt(message).at_offset(bytes.len().min(expected.size as usize)));
     }
+    Ok(())
+}
+
+fn check(bytes: &[u8], expected: FileInfo) -> Result<()> {
+    check_size(bytes, expected)?;
     match crc32fast::hash(bytes) {
         crc32 if crc32 == expected.crc32 => Ok(()),
         crc32 => Err(Error::corrupt(format!(

@@ -83,7 +83,13 @@ fn fingerprint(chunks: &[Arc<ChunkInfo>]) -> u32 {
     };
     for chunk in chunks {
         add(chunk.log_id, chunk.stats);
-        chunk.columns.iter().for_each(|column| add(column.field, column.file));
+        for column in &chunk.columns {
+            add(column.field, column.file);
+            if let Some(directory) = column.directory {
+                let (size, crc32) = (directory.size.into(), directory.crc32);
+                add(directory.offset.into(), FileInfo { size, crc32 });
+            }
+        }
     }
     hasher.finalize()
 }

@@ -1,6 +1,7 @@
 //! A storage that counts the requests that pass through it.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -70,6 +71,15 @@ impl Storage for Counted<Arc<dyn Storage>> {
 
     fn read_from(&self, path: &str, offset: u64) -> Result<Bytes> {
         self.requests.read(self.inner.read_from(path, offset))
+    }
+
+    /// One read, however many ranges it has.
+    fn read_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let answers = self.inner.read_ranges(path, ranges);
+        add(&self.requests.reads, usize::from(!matches!(answers, Ok(None))));
+        let bytes = answers.iter().flatten().flatten().map(Bytes::len).sum();
+        add(&self.requests.read_bytes, bytes);
+        answers
     }
 
     fn map(&self, path: &str) -> Result<Option<Bytes>> {

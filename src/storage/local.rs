@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, IoSlice, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 
 use bytes::Bytes;
@@ -85,6 +86,19 @@ impl Storage for LocalStorage {
             file.seek(SeekFrom::Start(offset))?;
             file.read_to_end(&mut rest)?;
             Ok(rest.into())
+        })
+    }
+
+    fn read_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        self.at(path, |name| {
+            let mut file = File::open(name)?;
+            let size = file.metadata()?.len();
+            let read = |range: &Range<u64>| {
+                let mut bytes = vec![0; range.end.min(size).saturating_sub(range.start) as usize];
+                file.seek(SeekFrom::Start(range.start.min(size)))?;
+                file.read_exact(&mut bytes).map(|()| bytes.into())
+            };
+            ranges.iter().map(read).collect::<io::Result<_>>().map(Some)
         })
     }
 

@@ -13,6 +13,9 @@ mod syncer;
 
 use std::any::Any;
 use std::fmt::Debug;
+use std::ops::Range;
+
+use rayon::prelude::*;
 
 pub use bytes::Bytes;
 pub(crate) use counted::{Counted, Requests};
@@ -25,6 +28,7 @@ pub use object_store;
 pub(crate) use syncer::{Syncer, ancestors, sync_ancestors};
 
 use crate::error::{Error, Result};
+use crate::parallel;
 
 /// A tree of files that are written once.
 ///
@@ -50,6 +54,15 @@ pub trait Storage: Debug + Send + Sync {
     fn read_from(&self, path: &str, offset: u64) -> Result<Bytes> {
         let whole = self.read(path)?;
         Ok(whole.slice(usize::try_from(offset).unwrap_or(usize::MAX).min(whole.len())..))
+    }
+
+    /// Copies some ranges of a finished file into memory, one answer for each. An answer is short if
+    /// the file ends before its range does. Returns `None`, for every file, to have them
+    /// [read](Self::read) whole instead.
+    ///
+    /// Reading a few rows asks for a few small ranges, in ascending order, unless the file is mapped.
+    fn read_ranges(&self, _path: &str, _ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        Ok(None)
     }
 
     /// Maps a finished file, or returns `None` to have it [read](Self::read) instead.
@@ -107,6 +120,30 @@ pub trait Storage: Debug + Send + Sync {
     /// A storage that takes writes needs this, unless it [is an object store](Self::is_object_store).
     fn open_log(&self, path: &str) -> Result<Box<dyn LogFile>> {
         Err(Error::unsupported("this storage cannot append").in_file(self.describe(path)))
+    }
+}
+
+/// Maps items to something that waits on a storage, many at once, keeping their order.
+pub(crate) fn try_each<I: Sync, T: Send>(
+    storage: &dyn Storage,
+    items: &[I],
+    action: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    match storage.is_object_store() && items.len() > 1 {
+        true => parallel::on_network(|| items.par_iter().with_max_len(1).map(&action).collect()),
+        false => parallel::try_on_disk(items, action),
+    }
+}
+
+/// Runs two things that wait on a storage: at once on an object store, and elsewhere in order.
+pub(crate) fn both<A: Send, B: Send>(
+    storage: &dyn Storage,
+    first: impl FnOnce() -> A + Send,
+    second: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    match storage.is_object_store() {
+        true => parallel::on_network(|| rayon::join(first, second)),
+        false => (first(), second()),
     }
 }
 

@@ -1,19 +1,22 @@
 //! Reading versions from the files of their commits.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::proto::CommitFile;
 use super::version::{Chain, Version};
 use crate::envelope;
 use crate::error::{Error, ErrorKind, Result};
-use crate::parallel;
 use crate::segment::Store;
-use crate::storage::Storage;
 use crate::storage::layout::{DATA_FOLDERS, MANIFESTS, RECEIPTS, list_numbered_from, numbered};
+use crate::storage::{self, Storage};
 use crate::wal;
 
 /// Each retry means that a checkpoint, and the removal of older files, came in between.
 const ATTEMPTS: usize = 100;
+
+/// How many manifests before the newest are fetched from an object store along with it.
+const MAX_GUESSED_FILES: usize = 31;
 
 impl Version {
     /// The newest version, unless it belongs to an import that has not finished. Nothing keeps its
@@ -30,10 +33,10 @@ impl Version {
     /// The newest version, read from the edits since this one. `None` if there are none.
     pub fn newer(&self) -> Result<Option<Self>> {
         let storage = &self.store.storage;
-        let version = match newest_from(&**storage, self.number())? {
-            Some(newest) if newest == self.number() => return Ok(None),
-            Some(newest) => read_version(storage, newest, 0, Some(self)).ok(),
-            None => None,
+        let version = match list_numbered_from(&**storage, MANIFESTS, self.number())?[..] {
+            [.., newest] if newest == self.number() => return Ok(None),
+            [ref older @ .., newest] => read_version(storage, (newest, older), 0, Some(self)).ok(),
+            [] => None,
         };
         // A race or damage. Starting over settles the first, and names the second.
         let version = version.map_or_else(|| load_newest(storage, 0, Some(self)), Ok)?;
@@ -85,11 +88,16 @@ fn load_newest(
 ) -> Result<Version> {
     let files = &**storage;
     for attempt in 1..=ATTEMPTS {
-        // Receipts first: each is written after its manifest.
-        let receipt = list_numbered_from(files, RECEIPTS, 0)?.pop();
-        match newest_number(files)? {
+        // Each receipt is written after its manifest, so once in doubt they are listed first.
+        let list = |folder| move || list_numbered_from(files, folder, 0);
+        let (receipts, manifests) = match attempt {
+            1 => storage::both(files, list(RECEIPTS), list(MANIFESTS)),
+            _ => (list(RECEIPTS)(), list(MANIFESTS)()),
+        };
+        let (receipt, mut manifests) = (receipts?.pop(), manifests?);
+        match manifests.pop() {
             Some(newest) if Some(newest) >= receipt => {
-                match read_version(storage, newest, cache_bytes, known) {
+                match read_version(storage, (newest, &manifests), cache_bytes, known) {
                     // A fenced writer may also have left a stray file in the place of a removed one.
                     Err(error)
                         if error.kind() == ErrorKind::Corrupt
@@ -107,15 +115,25 @@ fn load_newest(
         .in_file(files.describe(MANIFESTS)))
 }
 
-/// Reads only the files after `known`, if that is on the way.
+/// Reads only the files after `known`, if that is on the way. `older` are those listed beside it.
 fn read_version(
     storage: &Arc<dyn Storage>,
-    number: u64,
+    (number, older): (u64, &[u64]),
     cache_bytes: u64,
     known: Option<&Version>,
 ) -> Result<Version> {
     let files = &**storage;
-    let last = read_file(files, number)?;
+    // Only the last file tells which others it needs. Rather than wait for that, guess.
+    let unknown = older.iter().rev().filter(|&&older| known.is_none_or(|k| k.number() < older));
+    let guessed: Vec<_> =
+        unknown.take(if files.is_object_store() { MAX_GUESSED_FILES } else { 0 }).collect();
+    let guess = |&&number: &&u64| Ok(read_file(files, number).ok().map(|file| (number, file)));
+    let (last, guessed) = storage::both(
+        files,
+        || read_file(files, number),
+        || storage::try_each(files, &guessed, guess),
+    );
+    let (last, mut at_hand) = (last?, BTreeMap::from_iter(guessed?.into_iter().flatten()));
     let on_the_way =
         known.filter(|known| known.checkpoint() == last.checkpoint() && known.number() < number);
     let first = on_the_way.map_or(last.checkpoint(), |known| known.number() + 1);
@@ -123,8 +141,9 @@ fn read_version(
         let error = Error::corrupt("the edit lies too far from its checkpoint");
         return Err(error.in_file(files.describe(&numbered(MANIFESTS, number))));
     }
-    let earlier =
-        parallel::try_on_disk(&Vec::from_iter(first..number), |&number| read_file(files, number))?;
+    let missing = Vec::from_iter((first..number).filter(|number| !at_hand.contains_key(number)));
+    at_hand.extend(storage::try_each(files, &missing, |&n| Ok((n, read_file(files, n)?)))?);
+    let earlier = at_hand.split_off(&first).into_values();
     let step = |previous: Option<&Version>, file: CommitFile| {
         let path = numbered(MANIFESTS, file.number());
         Version::after_file(storage, cache_bytes, previous, file)

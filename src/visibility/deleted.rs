@@ -48,6 +48,11 @@ impl Deleted {
         &self.row_deletes
     }
 
+    /// Whether no delete hides a row, at any time.
+    pub fn spares(&self, row: usize) -> bool {
+        self.remaining.contains(row)
+    }
+
     /// The rows of a span that no delete at or before `at` hides.
     pub fn remaining_at(&self, at: Timestamp, span: Range<usize>) -> Mask {
         let Mask::Bits(bits) = &self.remaining else { return self.remaining.clone() };

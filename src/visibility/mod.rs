@@ -77,6 +77,31 @@ impl<'a> Visibility<'a> {
             .and_then(|| Ok(self.undeleted(deleted()?.as_ref(), span)))
     }
 
+    /// As [`visible`](Self::visible), for the first of some rows. `last_delete` gives the last
+    /// delete of its key up to [`writes_through`](Self::writes_through).
+    pub fn is_visible(
+        &self,
+        rows: &impl Rows,
+        last_delete: impl FnOnce() -> Result<Option<Timestamp>>,
+    ) -> Result<bool> {
+        let undeleted = || {
+            let Some(delete) = last_delete()? else { return Ok(Mask::All) };
+            let is_spared = |at: Timestamp| first_delete_after(at.raw(), &[delete.raw()]).is_none();
+            let TimeRange { first, last } = rows.times();
+            match is_spared(first) == is_spared(last) {
+                true => Ok(Mask::uniform(is_spared(last))),
+                false => by_timestamp(rows, &(0..1), is_spared),
+            }
+        };
+        let visible = self.written(rows, 0..1)?.and_then(undeleted)?;
+        Ok(visible.and_then(|| self.unexpired(rows, 0..1))?.contains(0))
+    }
+
+    /// The last write that a read sees.
+    pub fn writes_through(&self) -> Timestamp {
+        self.writes_through
+    }
+
     pub fn written(&self, rows: &impl Rows, span: Range<usize>) -> Result<Mask> {
         let is_written = |timestamp| timestamp <= self.writes_through;
         let TimeRange { first, last } = rows.times();

@@ -3,9 +3,12 @@
 use super::Record;
 use super::frame::LogBytes;
 use crate::error::Result;
-use crate::storage::Storage;
 use crate::storage::layout::{WAL, list_numbered_from, numbered};
+use crate::storage::{self, Storage};
 use crate::time::Timestamp;
+
+/// An object store has a small file for each group of writes.
+const OBJECTS_AT_ONCE: usize = 64;
 
 /// How far the log has been read.
 #[derive(Clone, Copy, Debug)]
@@ -33,18 +36,22 @@ pub(crate) fn replay(
     position: &mut LogPosition,
     mut apply: impl FnMut(Record) -> Result<()>,
 ) -> Result<()> {
-    for file in list_numbered_from(storage, WAL, position.file)? {
-        if file > position.file {
-            *position = LogPosition::start_of(file, position.last_write);
-        }
-        let path = numbered(WAL, file);
-        let log = LogBytes {
-            file,
-            start: position.offset,
-            bytes: storage.read_from(&path, position.offset)?,
+    let at_once = if storage.is_object_store() { OBJECTS_AT_ONCE } else { 1 };
+    for files in list_numbered_from(storage, WAL, position.file)?.chunks(at_once) {
+        let (known, offset) = (position.file, position.offset);
+        let read = |&file: &u64| {
+            let start = if file == known { offset } else { 0 };
+            let bytes = storage.read_from(&numbered(WAL, file), start);
+            Ok(bytes.map(|bytes| LogBytes { file, start, bytes }))
         };
-        replay_file(&log, position, &mut apply)
-            .map_err(|error| error.in_file(storage.describe(&path)))?;
+        for log in storage::try_each(storage, files, read)? {
+            let log = log?;
+            if log.file > position.file {
+                *position = LogPosition::start_of(log.file, position.last_write);
+            }
+            replay_file(&log, position, &mut apply)
+                .map_err(|error| error.in_file(storage.describe(&numbered(WAL, log.file))))?;
+        }
     }
     Ok(())
 }

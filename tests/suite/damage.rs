@@ -9,7 +9,8 @@ mod histories;
 mod interrupted;
 mod limits;
 mod manifest;
-mod memory;
+pub mod memory;
+mod pages;
 mod sample;
 
 use ebbstore::arrow::array::{AsArray, RecordBatch};

@@ -2,7 +2,7 @@
 //!
 //! Never write `tests/data/format-v1` again. A new format version gets a folder of its own.
 
-mod every_type;
+pub mod every_type;
 mod upgrade;
 
 use std::path::{Path, PathBuf};

@@ -23,6 +23,7 @@ mod metrics;
 #[cfg(feature = "cli")]
 mod milvus;
 mod model;
+mod pages;
 mod processes;
 mod queries;
 mod simulation;

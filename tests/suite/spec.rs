@@ -1,5 +1,6 @@
 //! The worked examples in the specification, and those of the manifest and the log in particular.
 
+use ebbstore::arrow::array::{ArrayRef, RecordBatch};
 use ebbstore::storage::{LocalStorage, Storage};
 use ebbstore::{Collection, DataType, Durability, Field, Options, Schema, Timestamp};
 
@@ -48,4 +49,16 @@ fn a_log_file() {
     fixture.sync().unwrap();
     let written = fixture.storage().read("wal/00000000000000000001").unwrap();
     assert_eq!(written, hex_example(include_str!("../../format-spec/wal.md"), "log"));
+}
+
+#[test]
+fn a_page_directory() {
+    let fixture = Fixture::new(Schema::builder().key(Field::new("id", DataType::Int64)));
+    let keys: ArrayRef = std::sync::Arc::new(crate::support::keys(0..3000));
+    fixture.seal(&RecordBatch::try_from_iter([("id", keys)]).unwrap());
+    let file = fixture.storage().read("insert_log/1/1/1/100/100000").unwrap();
+    let footer_bytes = u32::from_le_bytes(file[file.len() - 8..][..4].try_into().unwrap());
+    let before_footer = &file[..file.len() - 8 - footer_bytes as usize];
+    let example = hex_example(include_str!("../../format-spec/binlog.md"), "page-directory");
+    assert!(example.len() == 54 && before_footer.ends_with(&example), "{before_footer:02X?}");
 }

@@ -1,6 +1,7 @@
 //! A folder on disk whose every use a test can see, and interrupt.
 
 use std::fmt;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -102,6 +103,11 @@ impl Storage for Watched {
     fn read_from(&self, path: &str, offset: u64) -> Result<Bytes> {
         let read = self.disk.read_from(path, offset);
         self.note("read", path, read.as_ref().map_or(0, Bytes::len), read)
+    }
+
+    fn read_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let bytes = ranges.iter().map(|range| (range.end - range.start) as usize).sum();
+        self.note("read", path, bytes, self.disk.read_ranges(path, ranges))
     }
 
     fn write(&self, path: &str, parts: &[Bytes]) -> Result<()> {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebbstore::compaction::Policy;
-use ebbstore::{Clock, Collection, ManualClock, Options, SystemClock};
+use ebbstore::{Clock, Collection, Location, ManualClock, Options, SystemClock};
 
-use crate::args::Time;
+use crate::args::{RequestArgs, Time};
 use crate::failure::{Failure, Result};
 use crate::terminal::time;
 
@@ -17,11 +17,13 @@ pub struct Context {
     /// For the writer's lock.
     pub wait: Duration,
     groups_by_expiry: bool,
+    requests: RequestArgs,
 }
 
 impl Context {
-    pub fn new(now: Option<Time>, groups_by_expiry: bool) -> Self {
+    pub fn new(now: Option<Time>, groups_by_expiry: bool, requests: RequestArgs) -> Self {
         Self {
+            requests,
             wait: Duration::ZERO,
             groups_by_expiry,
             stopped_at: now.map(|now| now.micros(SystemClock.now_micros())),
@@ -30,6 +32,11 @@ impl Context {
 
     pub fn waiting(self, wait: Option<Duration>) -> Self {
         Self { wait: wait.unwrap_or_default(), ..self }
+    }
+
+    /// Where a folder or a URL from the command line leads.
+    pub fn location(&self, name: &Path) -> Result<Location> {
+        self.requests.location(name)
     }
 
     pub fn clock(&self) -> Arc<dyn Clock> {
@@ -62,7 +69,7 @@ impl Context {
 
     /// Works beside a writer, and on a read-only disk.
     pub fn open_read_only(&self, dir: &Path) -> Result<Collection> {
-        Ok(self.read_options().open_read_only(dir)?)
+        Ok(self.read_options().open_read_only(self.location(dir)?)?)
     }
 
     pub fn open(&self, dir: &Path) -> Result<Collection> {
@@ -72,6 +79,6 @@ impl Context {
     /// With the budget of `--memory`, if that was given.
     pub fn open_within(&self, dir: &Path, memory: Option<u64>) -> Result<Collection> {
         let bounded = |options: Options, bytes| options.memory_budget(bytes).cache_bytes(bytes / 8);
-        Ok(memory.into_iter().fold(self.write_options()?, bounded).open(dir)?)
+        Ok(memory.into_iter().fold(self.write_options()?, bounded).open(self.location(dir)?)?)
     }
 }

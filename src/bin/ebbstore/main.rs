@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use crate::args::{Time, parse_span};
+use crate::args::{RequestArgs, Time, parse_span};
 use crate::commands::Command;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -55,6 +55,9 @@ struct Cli {
 
     #[command(subcommand)]
     command: Command,
+
+    #[command(flatten)]
+    requests: RequestArgs,
 }
 
 fn main() -> ExitCode {
@@ -64,7 +67,17 @@ fn main() -> ExitCode {
 
 fn run() -> Result {
     match Cli::try_parse() {
-        Ok(cli) => cli.command.run(&Context::new(cli.now, !cli.no_grouping).waiting(cli.wait)),
+        Ok(Cli { command: Command::Dump(_) | Command::Executor(_), requests, .. })
+            if requests.are_given() =>
+        {
+            Err(Failure::usage(
+                "this command takes those settings from the environment: EBBSTORE_RETRIES, \
+                 EBBSTORE_BACK_OFF_SECONDS and EBBSTORE_TIMEOUT_SECONDS",
+            ))
+        }
+        Ok(cli) => cli
+            .command
+            .run(&Context::new(cli.now, !cli.no_grouping, cli.requests).waiting(cli.wait)),
         Err(mistake) if mistake.use_stderr() => Err(Failure::Arguments(mistake)),
         Err(help) => Ok(help.print()?),
     }

@@ -1,5 +1,7 @@
 //! Choosing a column's encoding and compression from a small sample, and applying them.
 
+use std::ops::Range;
+
 use arrow::array::{Array, BinaryArray};
 use arrow::buffer::Buffer;
 use arrow::datatypes::ToByteSlice;
@@ -7,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::encoding::dictionary::Dictionary;
 use super::encoding::{Word, bit_pack, delta, hybrid};
+use super::paging::Paging;
 use super::stored::{Physical, StoredColumn, Values, cell_bytes, typed};
 use super::{Encoding, compression};
 use crate::error::Result;
@@ -18,45 +21,63 @@ const SAMPLE_RUN_BYTES: usize = 4096;
 /// Fewer integers than one packed group are not worth encoding.
 const MIN_DELTA_VALUES: usize = bit_pack::GROUP;
 
-/// A column's values, encoded but not yet compressed.
-pub(super) struct Choice {
+/// Reading one row of a column takes its whole dictionary.
+const MAX_DICTIONARY_BYTES: usize = 1 << 20;
+
+/// Appends some of a column's values, as a page holds them before it is compressed.
+type Encoder<'a> = Box<dyn Fn(Range<usize>, &mut Vec<u8>) + 'a>;
+
+/// How a column's values are encoded and compressed.
+pub(super) struct Choice<'a> {
     pub encoding: Encoding,
     /// The PLAIN entries, and their number.
     pub dictionary: Option<(Vec<u8>, usize)>,
-    pub values: Buffer,
+    pub encode: Encoder<'a>,
     pub compress: bool,
 }
 
-impl Choice {
-    pub fn for_column(column: &StoredColumn, is_optional: bool) -> Result<Self> {
+impl<'a> Choice<'a> {
+    pub fn for_column(column: &'a StoredColumn, is_optional: bool, paging: Paging) -> Result<Self> {
         // arrow-go 17, which Milvus's import reads with, panics on deltas in an optional column.
-        let use_deltas = !is_optional;
+        // That of Milvus 2.3 drops the first value of every page of deltas but the first.
+        let use_deltas = !is_optional && paging == Paging::Whole;
         match (&column.values, column.physical) {
             (Values::Fixed(bytes), Physical::Int32) => Self::for_words::<i32>(bytes, use_deltas),
             (Values::Fixed(bytes), Physical::Int64) => Self::for_words::<i64>(bytes, use_deltas),
             (Values::Fixed(bytes), Physical::Float) => Self::for_words::<i32>(bytes, false),
             (Values::Fixed(bytes), Physical::Double) => Self::for_words::<i64>(bytes, false),
             // Vectors are searched where they lie, whatever zstd could save.
-            (Values::Fixed(bytes), _) => Ok(Self::plain(bytes.clone(), false)),
-            (Values::Cells(cells), _) => Self::for_cells(cells),
+            (Values::Fixed(bytes), physical) => Ok(Self::fixed(bytes, physical.row_cost(), false)),
+            (Values::Cells(cells), _) => Self::for_cells(cells, paging),
             (Values::Bits(bits), _) => {
-                let mut bytes = Vec::new();
-                hybrid::put_bitmap(bits, &mut bytes);
-                Self::plain_if_incompressible(bytes)
+                let encode = |span: Range<usize>, out: &mut Vec<u8>| {
+                    hybrid::put_bitmap(&bits.slice(span.start, span.len()), out);
+                };
+                Self::plain_if_incompressible(Box::new(encode), bits.len(), bits.len() / 8)
             }
         }
     }
 
-    fn plain(values: Buffer, compress: bool) -> Self {
-        Self { encoding: Encoding::PLAIN, dictionary: None, values, compress }
+    fn plain(encode: Encoder<'a>, compress: bool) -> Self {
+        Self { encoding: Encoding::PLAIN, dictionary: None, encode, compress }
     }
 
-    fn plain_if_incompressible(bytes: Vec<u8>) -> Result<Self> {
-        let compress = Estimate::of_bytes(&bytes)?.compresses();
-        Ok(Self::plain(Buffer::from_vec(bytes), compress))
+    fn fixed(bytes: &'a Buffer, width: usize, compress: bool) -> Self {
+        let encode = move |span: Range<usize>, out: &mut Vec<u8>| {
+            out.extend_from_slice(&bytes[span.start * width..span.end * width]);
+        };
+        Self::plain(Box::new(encode), compress)
     }
 
-    fn for_words<T: Word>(bytes: &Buffer, use_deltas: bool) -> Result<Self> {
+    /// `count` values take about `size` bytes.
+    fn plain_if_incompressible(encode: Encoder<'a>, count: usize, size: usize) -> Result<Self> {
+        let run = (SAMPLE_RUN_BYTES as u64 * count as u64 / size.max(1) as u64) as usize;
+        let mut sample = Vec::new();
+        sample_runs(count, run.max(1)).for_each(|span| encode(span, &mut sample));
+        Ok(Self::plain(encode, Estimate::of_bytes(&sample)?.compresses()))
+    }
+
+    fn for_words<T: Word>(bytes: &'a Buffer, use_deltas: bool) -> Result<Self> {
         let words = typed::<T>(bytes);
         let plain = Estimate::of_bytes(bytes)?;
         let deltas = (use_deltas && words.len() >= MIN_DELTA_VALUES)
@@ -72,51 +93,69 @@ impl Choice {
             && let Some(found) = Dictionary::of(words.len(), |index| words[index], hash_word)
         {
             let entries = found.entries.to_byte_slice().to_vec();
-            let (choice, size) = Self::with_dictionary(entries, &found)?;
+            let (choice, size) = Self::with_dictionary(entries, found)?;
             if size < best && saves_enough(size, bytes.len()) {
                 return Ok(choice);
             }
         }
         let Some(deltas) = deltas else {
-            return Ok(Self::plain(bytes.clone(), plain.compresses()));
+            return Ok(Self::fixed(bytes, size_of::<T>(), plain.compresses()));
         };
-        let mut values = Vec::with_capacity(deltas.encoded + deltas.encoded / 8);
-        delta::encode(&words, &mut values);
         Ok(Self {
             encoding: Encoding::DELTA_BINARY_PACKED,
             dictionary: None,
-            values: Buffer::from_vec(values),
+            encode: Box::new(move |span, out| delta::encode(&words[span], out)),
             compress: deltas.compresses(),
         })
     }
 
-    fn for_cells(cells: &BinaryArray) -> Result<Self> {
-        if let Some(found) = Dictionary::of(cells.len(), |index| cells.value(index), xxh3_64) {
-            let entries = plain_cells(found.entries.iter().map(|cell| (*cell, cell.len())), 0);
-            return Ok(Self::with_dictionary(entries, &found)?.0);
+    fn for_cells(cells: &'a BinaryArray, paging: Paging) -> Result<Self> {
+        let is_small = |found: &Dictionary<&[u8]>| {
+            let bytes: usize = found.entries.iter().map(|cell| cell.len()).sum();
+            paging == Paging::Whole || bytes <= MAX_DICTIONARY_BYTES
+        };
+        let found = Dictionary::of(cells.len(), |index| cells.value(index), xxh3_64);
+        if let Some(found) = found.filter(is_small) {
+            let mut entries = Vec::new();
+            found.entries.iter().for_each(|cell| put_plain_cell(cell, cell.len(), &mut entries));
+            return Ok(Self::with_dictionary(entries, found)?.0);
         }
-        let size = cell_bytes(cells) + cells.len() * size_of::<u32>();
         let (bytes, offsets) = (cells.value_data(), cells.value_offsets());
-        let cells = offsets
-            .windows(2)
-            .map(|ends| (&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize));
-        Self::plain_if_incompressible(plain_cells(cells, size))
+        let encode = |span: Range<usize>, out: &mut Vec<u8>| {
+            let cell_bytes = (offsets[span.end] - offsets[span.start]) as usize;
+            out.reserve(cell_bytes + span.len() * size_of::<u32>() + SHORT_CELL_BYTES);
+            for ends in offsets[span.start..=span.end].windows(2) {
+                put_plain_cell(&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize, out);
+            }
+        };
+        let size = cell_bytes(cells) + cells.len() * size_of::<u32>();
+        Self::plain_if_incompressible(Box::new(encode), cells.len(), size)
     }
 
     /// The choice of a dictionary whose PLAIN form is `entries`, and its likely size.
-    fn with_dictionary<T>(entries: Vec<u8>, found: &Dictionary<T>) -> Result<(Self, usize)> {
-        let width = bit_pack::width_of(found.entries.len() as u64 - 1).max(1);
-        let mut indices = Vec::with_capacity(found.indices.len() * width / 8 + 64);
-        hybrid::encode_indices(&found.indices, width, &mut indices);
-        let estimate = Estimate::of_bytes(&entries)?.plus(Estimate::of_bytes(&indices)?);
+    fn with_dictionary<T>(entries: Vec<u8>, found: Dictionary<T>) -> Result<(Self, usize)> {
+        let (count, indices) = (found.entries.len(), found.indices);
+        let width = bit_pack::width_of(count as u64 - 1).max(1);
+        let encode = move |run: &[u16], out: &mut Vec<u8>| hybrid::encode_indices(run, width, out);
+        let estimate = Estimate::of_bytes(&entries)?.plus(Estimate::of(&indices, encode)?);
         let choice = Self {
             encoding: Encoding::RLE_DICTIONARY,
-            dictionary: Some((entries, found.entries.len())),
-            values: Buffer::from_vec(indices),
+            dictionary: Some((entries, count)),
+            encode: Box::new(move |span, out| encode(&indices[span], out)),
             compress: estimate.compresses(),
         };
         Ok((choice, estimate.size()))
     }
+}
+
+/// Evenly spaced runs of at most `run` of `count` values.
+fn sample_runs(count: usize, run: usize) -> impl Iterator<Item = Range<usize>> {
+    let part = count.div_ceil(SAMPLE_RUNS).max(run);
+    (0..count).step_by(part).map(move |start| {
+        let length = part.min(count - start);
+        let middle = start + length.saturating_sub(run) / 2;
+        middle..middle + run.min(length)
+    })
 }
 
 /// The likely size of a whole column in some encoding, before and after zstd.
@@ -130,15 +169,14 @@ impl Estimate {
     fn of<T>(values: &[T], encode: impl Fn(&[T], &mut Vec<u8>)) -> Result<Self> {
         let run = SAMPLE_RUN_BYTES / size_of::<T>();
         let (mut sample, mut sampled) = (Vec::new(), 0);
-        for part in values.chunks(values.len().div_ceil(SAMPLE_RUNS).max(run)) {
-            let middle = part.len().saturating_sub(run) / 2;
-            let values = &part[middle..part.len().min(middle + run)];
-            encode(values, &mut sample);
-            sampled += values.len();
+        for span in sample_runs(values.len(), run) {
+            sampled += span.len();
+            encode(&values[span], &mut sample);
         }
         let scale = |bytes| (bytes as u64 * values.len() as u64 / sampled.max(1) as u64) as usize;
-        let compressed = compression::compress(&sample)?.len();
-        Ok(Self { encoded: scale(sample.len()), compressed: scale(compressed) })
+        let mut compressed = Vec::new();
+        compression::compress(&sample, &mut compressed)?;
+        Ok(Self { encoded: scale(sample.len()), compressed: scale(compressed.len()) })
     }
 
     fn of_bytes(bytes: &[u8]) -> Result<Self> {
@@ -171,12 +209,9 @@ fn hash_word<T: Word>(word: T) -> u64 {
     (bits ^ bits >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
-/// Each cell is given as bytes that start with it, and its length.
-fn plain_cells<'a>(cells: impl Iterator<Item = (&'a [u8], usize)>, capacity: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(capacity + SHORT_CELL_BYTES);
-    for (source, length) in cells {
-        bytes.extend_from_slice(&(length as u32).to_le_bytes());
-        append_cell(&mut bytes, source, length);
-    }
-    bytes
+/// The cell is given as bytes that start with it, and its length.
+#[inline]
+fn put_plain_cell(source: &[u8], length: usize, out: &mut Vec<u8>) {
+    out.extend_from_slice(&(length as u32).to_le_bytes());
+    append_cell(out, source, length);
 }

@@ -16,13 +16,14 @@ thread_local! {
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
-pub(super) fn compress(bytes: &[u8]) -> Result<Vec<u8>> {
-    let mut out = Vec::with_capacity(zstd_safe::compress_bound(bytes.len()));
-    COMPRESSOR.with_borrow_mut(|context| context.compress(&mut out, bytes, LEVEL)).map_err(
-        |code| Error::invalid(format!("zstd failed: {}", zstd_safe::get_error_name(code))),
-    )?;
-    out.shrink_to_fit();
-    Ok(out)
+/// Replaces the content of `out`.
+pub(super) fn compress(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    out.clear();
+    out.reserve(zstd_safe::compress_bound(bytes.len()));
+    let written = COMPRESSOR.with_borrow_mut(|context| context.compress(out, bytes, LEVEL));
+    written
+        .map(drop)
+        .map_err(|code| Error::invalid(format!("zstd failed: {}", zstd_safe::get_error_name(code))))
 }
 
 /// The `size` bytes that `stored` stands for: itself, or its expansion in `scratch`.

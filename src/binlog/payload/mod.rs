@@ -6,10 +6,15 @@
 
 mod choose;
 mod compression;
+mod decode;
+mod directory;
 mod encoding;
 mod footer;
 mod page;
+mod page_writer;
+mod paging;
 mod read;
+mod single;
 mod sink;
 mod stored;
 mod thrift;
@@ -17,9 +22,13 @@ mod write;
 
 use std::fmt;
 
+pub(crate) use directory::DirectoryInfo;
+pub(super) use directory::{Directory, Fences};
 pub(super) use footer::Annotation;
 pub(crate) use footer::ColumnInfo;
+pub(crate) use paging::{PAGE_BYTES, Paging};
 pub(crate) use read::ParquetFile;
+pub(crate) use single::PageDictionary;
 pub(super) use stored::typed;
 pub(crate) use stored::{Physical, StoredColumn, Values};
 pub(super) use write::{NamedColumn, Payload};

@@ -30,7 +30,7 @@ pub(super) struct Page<'a> {
     pub count: usize,
     pub encoding: Encoding,
     codec: Codec,
-    uncompressed_bytes: usize,
+    pub uncompressed_bytes: usize,
     body: &'a [u8],
 }
 
@@ -87,6 +87,17 @@ impl<'a> Page<'a> {
             uncompressed_bytes: required(uncompressed, "the uncompressed size")?,
             body,
         })
+    }
+
+    /// The size of its values if they are PLAIN, as far as its stored size makes that believable.
+    pub fn likely_plain_bytes(&self) -> usize {
+        const BELIEVABLE_RATIO: usize = 16;
+        match (self.kind, self.encoding) {
+            (PageKind::Data { .. } | PageKind::DataV2 { .. }, Encoding::PLAIN) => {
+                self.uncompressed_bytes.min(self.body.len().saturating_mul(BELIEVABLE_RATIO))
+            }
+            _ => 0,
+        }
     }
 
     /// Splits the body, decompressing it into `scratch` if need be.

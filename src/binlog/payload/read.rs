@@ -2,16 +2,15 @@
 
 use std::ops::Range;
 
-use arrow::array::BooleanBufferBuilder;
-use arrow::buffer::{Buffer, NullBuffer};
+use arrow::buffer::Buffer;
 use bytes::Bytes;
 
-use super::encoding::hybrid;
+use super::MAGIC;
+use super::decode::{Pages, in_page, no_entries};
+use super::directory::{DirectoryInfo, SIZE_KEY};
 use super::footer::{ColumnInfo, Footer, encrypted};
 use super::page::{Page, PageKind};
-use super::sink::{Cells, Encoded, FixedCells, Sink};
-use super::stored::{Physical, StoredColumn, Values};
-use super::{Encoding, MAGIC};
+use super::stored::{StoredColumn, Values};
 use crate::binlog::cursor::Cursor;
 use crate::binlog::limits::Budget;
 use crate::error::{Error, Result};
@@ -103,25 +102,22 @@ impl ParquetFile {
     ) -> Result<StoredColumn> {
         let pages = self.pages(column, groups).map_err(|error| error.at_offset(self.base))?;
         let Pages { physical, rows, .. } = pages;
-        (budget.spend_rows(rows).and_then(|()| budget.spend(rows, physical.row_cost())))
-            .map_err(|error| error.at_offset(self.base))?;
+        pages.pay(budget).map_err(|error| error.at_offset(self.base))?;
         if let Some(values) = pages.plain_values() {
             let values = Values::Fixed(Buffer::from(self.bytes.slice_ref(values)));
             return Ok(StoredColumn { physical, rows, nulls: None, values });
         }
-        match physical {
-            Physical::Boolean => pages.decode(BooleanBufferBuilder::new(rows), budget),
-            Physical::Int32 | Physical::Float => {
-                pages.decode(Vec::<i32>::with_capacity(rows), budget)
-            }
-            Physical::Int64 | Physical::Double => {
-                pages.decode(Vec::<i64>::with_capacity(rows), budget)
-            }
-            Physical::ByteArray => pages.decode(Cells::new(rows), budget),
-            Physical::FixedLenByteArray(width) => {
-                pages.decode(FixedCells::new(width, rows), budget)
-            }
-        }
+        no_entries(physical).decode_pages(&pages, budget)
+    }
+
+    /// Where its page directory lies within it, if it has one.
+    pub(in crate::binlog) fn directory(&self) -> Result<Option<DirectoryInfo>> {
+        let Some(size) = self.metadata(SIZE_KEY) else { return Ok(None) };
+        let offset = size.parse().ok().and_then(|size| self.bytes.len().checked_sub(size));
+        let offset = offset.ok_or_else(|| {
+            Error::corrupt("the page directory is longer than the file").at_offset(self.base)
+        })?;
+        Ok(Some(DirectoryInfo::new(offset, &self.bytes[offset..])))
     }
 
     /// Where the first column's values start, if reading it would borrow them.
@@ -164,67 +160,6 @@ impl ParquetFile {
         }
         Ok(Pages { physical, optional: column.optional, rows, list })
     }
-}
-
-/// The pages of a column, each with its offset in the file.
-struct Pages<'a> {
-    physical: Physical,
-    optional: bool,
-    rows: usize,
-    list: Vec<(usize, Page<'a>)>,
-}
-
-impl Pages<'_> {
-    /// The values as they lie in the file, if they are one PLAIN uncompressed page without NULLs.
-    fn plain_values(&self) -> Option<&[u8]> {
-        let [(_, page)] = self.list.as_slice() else { return None };
-        if page.encoding != Encoding::PLAIN {
-            return None;
-        }
-        let size = self.physical.width()?.checked_mul(self.rows)?;
-        let sections = page.sections_in_place(self.optional)?;
-        let is_full = |levels| hybrid::is_run_of_set_bits(levels, self.rows);
-        (sections.levels.is_none_or(is_full) && sections.values.len() == size)
-            .then_some(sections.values)
-    }
-
-    fn decode<S: Sink>(&self, mut sink: S, budget: &mut Budget) -> Result<StoredColumn> {
-        let mut valid = BooleanBufferBuilder::new(if self.optional { self.rows } else { 0 });
-        let (mut dictionary, mut scratch) = (sink.sibling(), Vec::new());
-        let mut decode_page = |page: &Page<'_>| {
-            let sections = page.sections(self.optional, &mut scratch, budget)?;
-            let count = match sections.levels {
-                Some(levels) => hybrid::decode_bits(levels, page.count, &mut valid)?,
-                None => page.count,
-            };
-            let bytes = sections.values;
-            match (page.kind, page.encoding) {
-                (PageKind::Dictionary, Encoding::PLAIN | Encoding::PLAIN_DICTIONARY) => {
-                    dictionary = sink.sibling();
-                    // Its size is that of its page, which is paid for.
-                    let entries = Encoded { encoding: Encoding::PLAIN, bytes, count };
-                    dictionary.decode(entries, &mut budget.renewed())
-                }
-                (PageKind::Dictionary, other) => Err(other.unsupported()),
-                _ if count == 0 => Ok(()),
-                (_, Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY) => {
-                    let look_up = |indices: &[u64]| sink.look_up(&dictionary, indices, budget);
-                    hybrid::decode_indices(bytes, count, dictionary.len(), look_up)
-                }
-                (_, encoding) => sink.decode(Encoded { encoding, bytes, count }, budget),
-            }
-        };
-        for (offset, page) in &self.list {
-            decode_page(page).map_err(|error| in_page(error, *offset))?;
-        }
-        let nulls = NullBuffer::new(BooleanBufferBuilder::finish(&mut valid));
-        let nulls = (nulls.null_count() > 0).then_some(nulls);
-        Ok(StoredColumn { physical: self.physical, rows: self.rows, nulls, values: sink.finish()? })
-    }
-}
-
-fn in_page(error: Error, offset: usize) -> Error {
-    error.context("Parquet page").at_offset(offset)
 }
 
 fn distinct_names<T: Ord + ToString>(codes: impl Iterator<Item = T>) -> Vec<String> {

@@ -12,9 +12,12 @@ use crate::error::Result;
 use crate::kernels::{SHORT_CELL_BYTES, append_cell};
 
 /// The values decoded so far. Rows are paid for in advance; sinks pay for any bytes beyond that.
-pub(super) trait Sink: Sized {
-    /// An empty sink of the same shape, for a dictionary.
-    fn sibling(&self) -> Self;
+pub(super) trait Sink: Sized + Send + Sync + 'static {
+    /// An empty sink of the same shape, with room for some rows.
+    fn sibling(&self, rows: usize) -> Self;
+
+    /// Makes room for PLAIN pages of this size in all, so that no page moves those before it.
+    fn expect_bytes(&mut self, _bytes: usize) {}
 
     fn len(&self) -> usize;
 
@@ -48,8 +51,8 @@ impl<'a> Encoded<'a> {
 }
 
 impl<T: Word> Sink for Vec<T> {
-    fn sibling(&self) -> Self {
-        Vec::new()
+    fn sibling(&self, rows: usize) -> Self {
+        Vec::with_capacity(rows)
     }
 
     fn len(&self) -> usize {
@@ -75,8 +78,8 @@ impl<T: Word> Sink for Vec<T> {
 }
 
 impl Sink for BooleanBufferBuilder {
-    fn sibling(&self) -> Self {
-        Self::new(0)
+    fn sibling(&self, rows: usize) -> Self {
+        Self::new(rows)
     }
 
     fn len(&self) -> usize {
@@ -116,8 +119,8 @@ impl FixedCells {
 }
 
 impl Sink for FixedCells {
-    fn sibling(&self) -> Self {
-        Self::new(self.width, 0)
+    fn sibling(&self, rows: usize) -> Self {
+        Self::new(self.width, rows)
     }
 
     fn len(&self) -> usize {
@@ -168,8 +171,13 @@ impl Cells {
 }
 
 impl Sink for Cells {
-    fn sibling(&self) -> Self {
-        Self::new(0)
+    fn sibling(&self, rows: usize) -> Self {
+        Self::new(rows)
+    }
+
+    fn expect_bytes(&mut self, bytes: usize) {
+        // Failing here is no error: the budget has yet to judge the pages.
+        _ = self.bytes.try_reserve_exact(bytes.saturating_add(SHORT_CELL_BYTES));
     }
 
     fn len(&self) -> usize {

@@ -1,15 +1,17 @@
-//! Writing a Parquet file of one row group, with one data page for each column.
+//! Writing a Parquet file of one row group.
 
 use arrow::buffer::Buffer;
 use bytes::Bytes;
+use crc32fast::Hasher;
 
 use super::choose::Choice;
-use super::encoding::hybrid;
+use super::directory::{Directory, DirectoryInfo, Entry, Fences, SIZE_KEY};
 use super::footer::{Annotation, OPTIONAL, REQUIRED};
-use super::page::{DATA_PAGE, DICTIONARY_PAGE};
-use super::stored::{Physical, StoredColumn};
+use super::page_writer::{PageWriter, data_page_header, put_definition_levels};
+use super::paging::{Cut, Paging};
+use super::stored::{Physical, StoredColumn, Values};
 use super::thrift::Fields;
-use super::{Codec, Encoding, MAGIC, compression};
+use super::{Codec, Encoding, MAGIC};
 use crate::error::Result;
 
 /// A column to write. It has NULLs only if it is optional.
@@ -26,6 +28,10 @@ pub(in crate::binlog) struct Payload {
     pub parts: Vec<Bytes>,
     /// Where the first column's values start, if a reader can borrow them.
     pub plain_values_offset: Option<usize>,
+    /// Where the page directory lies within it.
+    pub directory: Option<DirectoryInfo>,
+    /// The checksum of the parts.
+    pub hasher: Hasher,
 }
 
 /// What the footer says of a column's pages.
@@ -49,103 +55,124 @@ impl AsRef<[u8]> for Shared {
 }
 
 impl Payload {
-    /// Encodes columns of equal length, with key-value `metadata` in the footer.
+    /// Encodes columns of equal length as a page each, with key-value `metadata` in the footer.
     pub fn write(columns: &[NamedColumn<'_>], metadata: &[(&str, String)]) -> Result<Self> {
-        let mut payload = Self { parts: vec![Bytes::from_static(MAGIC)], ..Self::default() };
-        let chunks = columns.iter().map(|column| payload.put_chunk(column));
+        let mut payload = Self::of(Bytes::from_static(MAGIC));
+        let chunks = columns.iter().map(|column| Ok(payload.put_chunk(column, Paging::Whole)?.0));
         let chunks = chunks.collect::<Result<Vec<_>>>()?;
-        let mut footer = Vec::new();
-        Fields::write(&mut footer, |fields| put_footer(fields, &chunks, metadata));
-        footer.extend((footer.len() as u32).to_le_bytes());
-        footer.extend(MAGIC);
-        payload.parts.push(footer.into());
-        Ok(payload)
+        Ok(payload.finish(&chunks, metadata))
+    }
+
+    /// Encodes one column. Unless it is to be whole, a directory follows its pages.
+    pub fn write_paged(
+        column: &NamedColumn<'_>,
+        paging: Paging,
+        metadata: &[(&str, String)],
+    ) -> Result<Self> {
+        if paging == Paging::Whole || column.stored.rows == 0 {
+            return Self::write(std::slice::from_ref(column), metadata);
+        }
+        let mut payload = Self::of(Bytes::from_static(MAGIC));
+        let (chunk, mut directory) = payload.put_chunk(column, paging)?;
+        if paging == Paging::ByKey {
+            let ends = &directory.entries[1..directory.entries.len() - 1];
+            directory.fences = Fences::of(column.stored, ends.iter().map(|e| e.end_row as usize));
+        }
+        let directory = directory.encode();
+        payload.directory = Some(DirectoryInfo::new(payload.len(), &directory));
+        let metadata = [metadata, &[(SIZE_KEY, directory.len().to_string())]].concat();
+        payload.push(directory.into());
+        Ok(payload.finish(&[chunk], &metadata))
+    }
+
+    /// A payload that is, or starts with, these bytes.
+    pub fn of(bytes: Bytes) -> Self {
+        let mut payload = Self::default();
+        payload.push(bytes);
+        payload
     }
 
     pub fn len(&self) -> usize {
         self.parts.iter().map(Bytes::len).sum()
     }
 
-    fn put_chunk<'a>(&mut self, column: &'a NamedColumn<'a>) -> Result<WrittenChunk<'a>> {
-        let stored = column.stored;
-        let Choice { encoding, dictionary, values, compress } =
-            Choice::for_column(stored, column.optional)?;
-        let mut encodings = vec![encoding];
-        let (start, mut uncompressed_bytes) = (self.len(), 0);
-        if let Some((entries, count)) = dictionary {
-            encodings.push(Encoding::PLAIN);
-            let body = vec![entries.into()];
-            uncompressed_bytes += self.put_page(DICTIONARY_PAGE, body, compress, |header| {
-                header.nested(7, |page| {
-                    page.i32(1, count as i64);
-                    page.i32(2, Encoding::PLAIN.0);
-                });
-            })?;
-        }
-
-        let (data_start, value_bytes) = (self.len(), values.len());
-        let mut body = vec![Bytes::from_owner(Shared(values))];
-        if column.optional {
-            encodings.push(Encoding::RLE);
-            body.insert(0, definition_levels(stored));
-        }
-        uncompressed_bytes += self.put_page(DATA_PAGE, body, compress, |header| {
-            header.nested(5, |page| {
-                page.i32(1, stored.rows as i64);
-                page.i32(2, encoding.0);
-                page.i32(3, Encoding::RLE.0);
-                page.i32(4, Encoding::RLE.0);
-            });
-        })?;
-
-        let end = self.len();
-        let is_raw = encoding == Encoding::PLAIN && !compress && stored.nulls.is_none();
-        if is_raw && stored.physical.width().is_some() && start == MAGIC.len() {
-            self.plain_values_offset = Some(end - value_bytes);
-        }
-        let codec = if compress { Codec::ZSTD } else { Codec::UNCOMPRESSED };
-        Ok(WrittenChunk { column, encodings, codec, start, data_start, end, uncompressed_bytes })
+    fn push(&mut self, part: Bytes) {
+        self.hasher.update(&part);
+        self.parts.push(part);
     }
 
-    /// Appends a page, and returns its uncompressed size with its header.
-    fn put_page(
+    fn finish(mut self, chunks: &[WrittenChunk<'_>], metadata: &[(&str, String)]) -> Self {
+        let mut footer = Vec::new();
+        Fields::write(&mut footer, |fields| put_footer(fields, chunks, metadata));
+        footer.extend((footer.len() as u32).to_le_bytes());
+        footer.extend(MAGIC);
+        self.push(footer.into());
+        self
+    }
+
+    fn put_chunk<'a>(
         &mut self,
-        page_type: i64,
-        mut body: Vec<Bytes>,
-        compress: bool,
-        describe: impl FnOnce(&mut Fields<'_>),
-    ) -> Result<usize> {
-        let size = |body: &[Bytes]| body.iter().map(Bytes::len).sum::<usize>();
-        let uncompressed = size(&body);
-        if compress {
-            let compressed = match body.as_slice() {
-                [whole] => compression::compress(whole)?,
-                pieces => compression::compress(&pieces.concat())?,
-            };
-            body = vec![compressed.into()];
-        }
-        let mut header = Vec::new();
-        Fields::write(&mut header, |fields| {
-            fields.i32(1, page_type);
-            fields.i32(2, uncompressed as i64);
-            fields.i32(3, size(&body) as i64);
-            describe(fields);
-        });
-        let total = header.len() + uncompressed;
-        self.parts.push(header.into());
-        self.parts.extend(body);
-        Ok(total)
+        column: &'a NamedColumn<'a>,
+        paging: Paging,
+    ) -> Result<(WrittenChunk<'a>, Directory)> {
+        let NamedColumn { stored, optional, .. } = *column;
+        let choice = Choice::for_column(stored, optional, paging)?;
+        let mut encodings = vec![choice.encoding];
+        encodings.extend(choice.dictionary.as_ref().map(|_| Encoding::PLAIN));
+        encodings.extend(optional.then_some(Encoding::RLE));
+        let cuts = match paging {
+            Paging::Whole => vec![Cut::whole(stored)],
+            Paging::ByRow | Paging::ByKey => Cut::small(stored, choice.dictionary.is_some()),
+        };
+        let is_bare = choice.encoding == Encoding::PLAIN && !choice.compress;
+        let raw_values = match &stored.values {
+            Values::Fixed(values) if is_bare && stored.nulls.is_none() => Some(values),
+            _ => None,
+        };
+        let start = self.len();
+        let (entries, uncompressed_bytes) = match raw_values {
+            Some(values) => (self.put_raw(column, values, &cuts), self.len() - start),
+            None => {
+                let pages = PageWriter::write(stored, optional, &choice, &cuts)?;
+                self.push(pages.bytes.into());
+                (pages.entries, pages.uncompressed_bytes)
+            }
+        };
+        let (data_start, end) = (start + entries[0].end_byte as usize, self.len());
+        let codec = if choice.compress { Codec::ZSTD } else { Codec::UNCOMPRESSED };
+        let (physical, is_raw, fences) = (stored.physical, raw_values.is_some(), Fences::None);
+        Ok((
+            WrittenChunk { column, encodings, codec, start, data_start, end, uncompressed_bytes },
+            Directory { physical, optional, codec, is_raw, entries, fences },
+        ))
     }
-}
 
-/// One bit for each row, set unless it is NULL, after the length of their encoding.
-fn definition_levels(column: &StoredColumn) -> Bytes {
-    let mut runs = Vec::new();
-    match &column.nulls {
-        Some(nulls) => hybrid::encode_bits(nulls.inner(), &mut runs),
-        None => hybrid::encode_set_bits(column.rows, &mut runs),
+    /// Appends values as one page, without a copy, and returns an entry for each block of them.
+    fn put_raw(&mut self, column: &NamedColumn<'_>, values: &Buffer, blocks: &[Cut]) -> Vec<Entry> {
+        let (stored, is_first) = (column.stored, self.len() == MAGIC.len());
+        let (mut head, mut levels) = (Vec::new(), Vec::new());
+        if column.optional {
+            put_definition_levels(stored, 0..stored.rows, &mut levels);
+        }
+        let size = levels.len() + values.len();
+        data_page_header(stored.rows, Encoding::PLAIN, (size, size), &mut head);
+        head.extend(levels);
+        self.push(head.into());
+        if is_first {
+            self.plain_values_offset = Some(self.len());
+        }
+        self.parts.push(Bytes::from_owner(Shared(values.clone())));
+        let (width, mut entries) = (stored.physical.row_cost(), vec![Entry::default()]);
+        for Cut { rows, .. } in blocks {
+            // The file's checksum is made from those of the blocks, to read the values only once.
+            let mut block = Hasher::new();
+            block.update(&values[rows.start * width..rows.end * width]);
+            self.hasher.combine(&block);
+            let (end_row, end_byte) = (rows.end as u32, (rows.end * width) as u32);
+            entries.push(Entry { end_row, end_byte, crc32: block.finalize() });
+        }
+        entries
     }
-    [&(runs.len() as u32).to_le_bytes(), runs.as_slice()].concat().into()
 }
 
 fn put_footer(footer: &mut Fields<'_>, chunks: &[WrittenChunk<'_>], metadata: &[(&str, String)]) {

@@ -131,7 +131,8 @@ impl KeyStats {
 
     pub(crate) fn encode(&self) -> Encoded {
         let json = self.to_json().into_bytes();
-        Encoded { crc32: crc32fast::hash(&json), parts: vec![json.into()], borrowable: false }
+        let crc32 = crc32fast::hash(&json);
+        Encoded { crc32, parts: vec![json.into()], borrowable: false, directory: None }
     }
 
     /// The id of the key field.

@@ -26,7 +26,14 @@ fn chunk(field: &Field, column: &ArrayRef) -> Arc<ChunkInfo> {
         }
         None => (Bounds::of(column, field.data_type()), TimeRange::default()),
     };
-    let info = ColumnInfo { field: field.id(), file, memory_bytes: 0, borrowable: false, bounds };
+    let info = ColumnInfo {
+        field: field.id(),
+        file,
+        memory_bytes: 0,
+        borrowable: false,
+        directory: None,
+        bounds,
+    };
     Arc::new(ChunkInfo {
         log_id: 0,
         rows: column.len(),

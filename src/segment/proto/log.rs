@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use prost::Message;
 
+use crate::binlog::DirectoryInfo;
 use crate::envelope::required;
 use crate::error::{Error, Result};
 use crate::schema::proto::ValueMessage;
@@ -42,6 +43,18 @@ pub(crate) struct Log {
     borrowable: bool,
     #[prost(bool, tag = "105")]
     is_sorted: bool,
+    #[prost(message, optional, tag = "106")]
+    directory: Option<DirectoryMessage>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+struct DirectoryMessage {
+    #[prost(uint32, tag = "1")]
+    offset: u32,
+    #[prost(uint32, tag = "2")]
+    size: u32,
+    #[prost(fixed32, tag = "3")]
+    crc32: u32,
 }
 
 impl Log {
@@ -71,6 +84,9 @@ impl Log {
             memory_bytes: column.memory_bytes,
             nulls: column.bounds.nulls as u32,
             borrowable: column.borrowable,
+            directory: (column.directory).map(|DirectoryInfo { offset, size, crc32 }| {
+                DirectoryMessage { offset, size, crc32 }
+            }),
             // The chunk's timestamps stand once, with its stats log.
             ..Self::new(chunk.log_id, chunk.rows, TimeRange::default(), column.file)
         };
@@ -101,7 +117,11 @@ impl Log {
         let (_, _, file) = self.checked()?;
         let Self { memory_bytes, borrowable, nulls, .. } = self;
         let bounds = Bounds { nulls: nulls as usize, range: range_of(self.min, self.max)? };
-        Ok(ColumnInfo { field, file, memory_bytes, borrowable, bounds })
+        let directory = (self.directory)
+            .map(|DirectoryMessage { offset, size, crc32 }| DirectoryInfo { offset, size, crc32 });
+        let is_within = directory.is_none_or(|at| at.size > 0 && at.range().end <= file.size);
+        ensure(is_within, "a log's page directory lies outside it")?;
+        Ok(ColumnInfo { field, file, memory_bytes, borrowable, directory, bounds })
     }
 
     pub(super) fn into_chunk(self) -> Result<ChunkInfo> {

@@ -4,18 +4,18 @@ use arrow::array::ArrayRef;
 use rayon::prelude::*;
 
 use super::Output;
-use crate::binlog::{self, Encoded, KeyStats, LogOrigin};
+use crate::binlog::{self, Encoded, KeyStats, LogOrigin, PAGE_BYTES, Paging};
 use crate::error::{Error, Result};
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
+use crate::segment::cache::{CachedItem, Purpose};
 use crate::segment::chunk::Sealed;
 use crate::segment::columns::{column_bytes, row_id_column, timestamps_of};
 use crate::segment::logs::{ChunkInfo, ColumnInfo, FileInfo};
-use crate::segment::store::CachedItem;
 use crate::segment::{Chunk, DeleteSet, KeyRange, Keys, Piece};
 use crate::storage::layout::Address;
 use crate::time::TimeRange;
 
-/// The largest chunk that a flush leaves in the cache.
+/// The largest chunk that a flush leaves in the cache even if nobody is looking up rows.
 const MAX_CACHED_CHUNK_BYTES: u64 = 256 << 10;
 
 /// Where a piece goes.
@@ -107,25 +107,53 @@ impl ChunkWriter<'_> {
         self.output.put(&path, &encoded.parts, encoded.crc32)
     }
 
-    fn encode_column(&self, field: &Field, column: &ArrayRef) -> Result<ColumnInfo> {
-        let encoded = binlog::encode_insert(&self.origin, field, column)?;
+    /// Whether single rows are read of a column that is too large to read whole for them.
+    fn needs_pages(&self, field: &Field, memory_bytes: u64) -> bool {
+        let is_unread = match field.id() {
+            ROW_ID_FIELD => true,
+            TIMESTAMP_FIELD => self.origin.first == self.origin.last,
+            _ => false,
+        };
+        !is_unread && memory_bytes > PAGE_BYTES as u64
+    }
+
+    /// Opening the files of a small chunk costs far more than its size suggests. And gets that
+    /// were finding rows in memory should not slow down because those have been flushed.
+    fn keep_in_cache(&self, field: &Field, column: &ArrayRef, encoded: &Encoded) -> Result<()> {
+        let key = (self.slot.address.segment, self.slot.log_id, CachedItem::Column(field.id()));
         let is_system = [ROW_ID_FIELD, TIMESTAMP_FIELD].contains(&field.id());
         // Borrowed columns stay in their files, and take no memory from the cache.
-        if self.output.fills_cache
-            && !is_system
-            && !encoded.borrowable
-            && self.piece.memory_bytes <= MAX_CACHED_CHUNK_BYTES
-        {
+        if !self.output.fills_cache || is_system || encoded.borrowable {
+            return Ok(());
+        }
+        if self.piece.memory_bytes <= MAX_CACHED_CHUNK_BYTES {
             // Decoded anew, because the column may be a slice that keeps a larger buffer alive.
             let own = binlog::decode_insert(&encoded.to_vec().into(), field, column.len())?;
-            let key = (self.slot.address.segment, self.slot.log_id, CachedItem::Column(field.id()));
-            self.output.store.cached(key, || Ok((own, column_bytes(column))))?;
+            self.output.store.keep(key, own, column_bytes(column), Purpose::Scan);
+        } else if self.output.has_lookups {
+            let heap_bytes = column.get_buffer_memory_size();
+            self.output.store.keep(key, column.clone(), heap_bytes, Purpose::Scan);
         }
+        Ok(())
+    }
+
+    fn encode_column(&self, field: &Field, column: &ArrayRef) -> Result<ColumnInfo> {
+        let paging = if !self.needs_pages(field, column_bytes(column) as u64) {
+            Paging::Whole
+        } else if field.id() == self.output.schema.key().id() && Keys::new(column)?.is_sorted() {
+            Paging::ByKey
+        } else {
+            Paging::ByRow
+        };
+        let encoded = binlog::encode_paged_insert(&self.origin, field, column, paging)?;
+        self.keep_in_cache(field, column, &encoded)?;
+        let is_system = [ROW_ID_FIELD, TIMESTAMP_FIELD].contains(&field.id());
         Ok(ColumnInfo {
             field: field.id(),
             file: self.put_column(field, &encoded)?,
             memory_bytes: column_bytes(column) as u64,
             borrowable: encoded.borrowable,
+            directory: encoded.directory,
             bounds: if is_system {
                 Bounds::default()
             } else {
@@ -134,15 +162,20 @@ impl ChunkWriter<'_> {
         })
     }
 
-    /// Puts the original's payload under a descriptor that names the new segment.
+    /// Puts the original's payload under a descriptor that names the new segment. `None` if the
+    /// column must be encoded instead, as one of format version 1 is to get its pages.
     fn copy_column(&self, field: &Field) -> Result<Option<ColumnInfo>> {
         let Some(Sealed { store, address, info, .. }) = self.original else { return Ok(None) };
         let Some(column) = info.column(field.id()) else { return Ok(None) };
+        if column.directory.is_none() && self.needs_pages(field, column.memory_bytes) {
+            return Ok(None);
+        }
         let path = address.insert_log(field.id(), info.log_id);
         let encoded = store.load(&path, column.file, true, |content| {
             binlog::rewrap_insert(&content.bytes, &self.origin)
         })?;
-        Ok(Some(ColumnInfo { file: self.put_column(field, &encoded)?, ..column.clone() }))
+        let file = self.put_column(field, &encoded)?;
+        Ok(Some(ColumnInfo { file, directory: encoded.directory, ..column.clone() }))
     }
 
     fn write_row_ids(&self) -> Result<ColumnInfo> {

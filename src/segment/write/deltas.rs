@@ -86,15 +86,16 @@ pub(crate) fn record_deletes(
         if row_deletes.is_empty() {
             return Ok(None);
         }
-        let keys = Keys::new(&chunk.column_once(&output.store.key)?)?;
-        Ok(Some(DeleteSet::of_row_deletes(&keys, &row_deletes)))
+        let keys = Keys::new(&chunk.keys_of(&output.store.key, &row_deletes)?)?;
+        Ok(Some(DeleteSet::new(keys, row_deletes.iter().map(|delete| delete.at.raw()).collect())))
     };
     if !target.may_be_hit_by(new) {
         return Ok(Vec::new());
     }
     let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
-    for chunks in target.chunks()?.chunks(4 * rayon::current_num_threads()) {
-        let sets = parallel::try_map(chunks, find)?;
+    let at_once = output.store.overlapping(|| 4 * rayon::current_num_threads());
+    for chunks in target.chunks()?.chunks(at_once) {
+        let sets = output.store.overlapping(|| parallel::try_map(chunks, find))?;
         sets.into_iter().flatten().try_for_each(|set| writer.add(set))?;
     }
     writer.finish()

@@ -6,6 +6,8 @@ mod grouped;
 mod restamp;
 mod rows;
 mod standalone;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -28,7 +30,9 @@ pub(crate) struct Output {
     pub store: Arc<Store>,
     pub schema: Schema,
     pub limits: ChunkLimits,
-    /// Whether small chunks go into the cache as they are written.
+    /// Whether rows have been looked up since the last flush.
+    has_lookups: bool,
+    /// Whether small chunks go into the cache as they are written, and with lookups, all.
     fills_cache: bool,
     /// Whether the rows are of one write whose timestamp is not final. They get no Timestamp logs
     /// until they are [restamped](Self::restamp).
@@ -48,15 +52,19 @@ impl Output {
         Arc::new(Self::uncached(store, schema, limits, now))
     }
 
-    /// For rows that were being read from memory. Opening the files of a small chunk costs far more
-    /// than its size suggests, so such rows stay in the cache.
+    /// For rows that were being read from memory, and so may stay in the cache.
     pub fn for_flush(
         store: Arc<Store>,
         schema: &Schema,
         limits: ChunkLimits,
         now: Timestamp,
     ) -> Arc<Self> {
-        Arc::new(Self { fills_cache: true, ..Self::uncached(store, schema, limits, now) })
+        let has_lookups = store.take_lookups();
+        Arc::new(Self {
+            has_lookups,
+            fills_cache: true,
+            ..Self::uncached(store, schema, limits, now)
+        })
     }
 
     /// For one write that takes its timestamp once its rows are stored.
@@ -75,6 +83,7 @@ impl Output {
             store,
             schema: schema.clone(),
             limits,
+            has_lookups: false,
             fills_cache: false,
             defers_timestamps: false,
             written_at: now,

@@ -4,15 +4,19 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, future, stream};
+use futures::{TryStreamExt, future};
 use object_store::path::Path;
 use object_store::{
     Attribute, Attributes, Error, GetOptions, GetResult, ObjectMeta, ObjectStore, PutMode,
     PutOptions, PutPayload, Result,
 };
+use tokio::sync::Semaphore;
 
+use super::backoff::{Backoff, has_run_out_of_patience};
 use super::lease::PROBE;
+use super::reads::MAX_RANGES_IN_FLIGHT;
 use super::redact::Secrets;
+use super::removal::SingleDeletes;
 
 /// Metadata that says which call created an object. Azure allows only letters and digits here.
 const CREATOR: &str = "ebbstorecreator";
@@ -28,6 +32,10 @@ pub(super) struct Bucket {
     /// For messages. It holds no credential.
     pub name: String,
     pub secrets: Secrets,
+    /// How long a request goes on while the service asks it to wait.
+    pub patience: Duration,
+    pub single_deletes: Option<SingleDeletes>,
+    pub ranges_in_flight: Semaphore,
 }
 
 pub(super) struct Object {
@@ -38,7 +46,13 @@ pub(super) struct Object {
 }
 
 impl Bucket {
-    fn key(&self, path: &str) -> Result<Path> {
+    pub fn new(store: Arc<dyn ObjectStore>, root: Path, name: String, patience: Duration) -> Self {
+        let (secrets, ranges_in_flight) =
+            (Secrets::default(), Semaphore::new(MAX_RANGES_IN_FLIGHT));
+        Self { store, root, name, secrets, patience, single_deletes: None, ranges_in_flight }
+    }
+
+    pub fn key(&self, path: &str) -> Result<Path> {
         Ok(Path::parse(format!("{}/{path}", self.root))?)
     }
 
@@ -46,7 +60,7 @@ impl Bucket {
         self.store.get_opts(&self.key(path)?, options).await
     }
 
-    async fn head(&self, path: &str) -> Result<GetResult> {
+    pub async fn head(&self, path: &str) -> Result<GetResult> {
         self.get(path, GetOptions { head: true, ..GetOptions::default() }).await
     }
 
@@ -56,10 +70,10 @@ impl Bucket {
         self.store.put_opts(&key, PutPayload::new(), PutOptions::default()).await.map(drop)
     }
 
-    /// The store's clock, in Unix milliseconds.
-    pub async fn now(&self) -> Result<i64> {
-        self.touch(PROBE).await?;
-        Ok(self.head(PROBE).await?.meta.last_modified.timestamp_millis())
+    /// The store's clock, in Unix milliseconds, from an object that it writes under a new name.
+    pub async fn now(&self, unused_path: &str) -> Result<i64> {
+        self.touch(unused_path).await?;
+        Ok(self.head(unused_path).await?.meta.last_modified.timestamp_millis())
     }
 
     pub async fn refuses_overwrites(&self) -> Result<bool> {
@@ -81,7 +95,7 @@ impl Bucket {
         let (key, token, creator) = (self.key(path)?, token(), Attribute::Metadata(CREATOR.into()));
         let attributes = Attributes::from_iter([(creator.clone(), token.clone())]);
         let options = PutOptions { mode: PutMode::Create, attributes, ..PutOptions::default() };
-        let mut attempt = 1;
+        let (mut attempt, mut backoff) = (1, Backoff::new(self.patience));
         loop {
             let failure = match self.store.put_opts(&key, content.clone(), options.clone()).await {
                 Err(exists @ Error::AlreadyExists { .. }) => match self.head(path).await {
@@ -89,13 +103,19 @@ impl Bucket {
                         let is_ours = found.attributes.get(&creator).is_some_and(|t| **t == token);
                         return if is_ours { Ok(()) } else { Err(exists) };
                     }
-                    // S3 also answers so while a rival's PUT is under way, which may yet fail.
-                    Err(Error::NotFound { .. }) => {
-                        Error::Generic { store: "object store", source: exists.into() }
-                    }
+                    // S3 also answers so (409) while a rival's PUT is under way, which may yet fail.
+                    Err(Error::NotFound { .. }) => match backoff.pause(Duration::ZERO) {
+                        Some(pause) => {
+                            tokio::time::sleep(pause).await;
+                            continue;
+                        }
+                        None => generic(exists),
+                    },
                     Err(error) => return Err(error),
                 },
-                Err(unknown @ Error::Generic { .. }) => unknown,
+                Err(unknown @ Error::Generic { .. }) if !has_run_out_of_patience(&unknown) => {
+                    unknown
+                }
                 answer => return answer.map(drop),
             };
             if attempt == CREATE_ATTEMPTS {
@@ -125,18 +145,10 @@ impl Bucket {
         };
         listing.try_filter_map(|meta| future::ok(relative(meta))).try_collect().await
     }
+}
 
-    pub async fn remove(&self, paths: &[String]) -> Result<()> {
-        let keys: Vec<_> = paths.iter().map(|path| self.key(path)).collect();
-        let mut answers = self.store.delete_stream(stream::iter(keys).boxed());
-        while let Some(answer) = answers.next().await {
-            match answer {
-                Ok(_) | Err(Error::NotFound { .. }) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
+pub(super) fn generic(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
+    Error::Generic { store: "object store", source: cause.into() }
 }
 
 /// Letters and digits that no other call, on any machine, returns.

@@ -4,14 +4,18 @@ use std::sync::Arc;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
+use object_store::client::HttpConnector;
 use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
 use object_store::path::Path;
-use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
+use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
 use super::ObjectOptions;
+use super::backoff::Patience;
 use super::bucket::Bucket;
+use super::options::A_YEAR;
 use super::redact::Secrets;
+use super::removal::SingleDeletes;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,26 +77,44 @@ pub(super) fn connect(options: &ObjectOptions, url: &str) -> Result<Bucket> {
     let secrets = Secrets::among(&settings);
     let retry = RetryConfig {
         backoff: BackoffConfig::default(),
-        max_retries: options.retries,
-        retry_timeout: options.timeout,
+        max_retries: options.retry_count(),
+        // The count alone is the limit, or a request that timed out would have used up its time.
+        retry_timeout: A_YEAR,
     };
+    let patience = Patience(options.patience());
+    let invalid = |error| Error::invalid(secrets.explain(&error));
     macro_rules! build {
         ($builder:ty) => {{
             let known =
                 settings.iter().filter_map(|(name, value)| Some((name.parse().ok()?, value)));
             let builder = <$builder>::new().with_url(url.as_str()).with_retry(retry);
+            let builder = builder.with_http_connector(patience);
             let builder =
                 known.fold(builder, |builder, (key, value)| builder.with_config(key, value));
-            builder.build().map(|store| Arc::new(store) as Arc<dyn ObjectStore>)
+            Arc::new(builder.build().map_err(invalid)?)
         }};
     }
-    let store = match service {
-        Service::S3 => build!(AmazonS3Builder),
-        Service::Google => build!(GoogleCloudStorageBuilder),
-        Service::Azure => build!(MicrosoftAzureBuilder),
+    let (store, single_deletes): (Arc<dyn ObjectStore>, _) = match service {
+        Service::S3 => {
+            let store = build!(AmazonS3Builder);
+            let client = signing_client(&settings).map(|options| patience.connect(&options));
+            let singly = |client| SingleDeletes::new(store.clone(), client, options.retry_count());
+            (store.clone(), client.transpose().map_err(invalid)?.map(singly))
+        }
+        Service::Google => (build!(GoogleCloudStorageBuilder), None),
+        Service::Azure => (build!(MicrosoftAzureBuilder), None),
     };
-    let store = store.map_err(|error| Error::invalid(secrets.explain(&error)))?;
-    Ok(Bucket { store, root, name: url.as_str().trim_end_matches('/').to_owned(), secrets })
+    let name = url.as_str().trim_end_matches('/').to_owned();
+    Ok(Bucket { secrets, single_deletes, ..Bucket::new(store, root, name, patience.0) })
+}
+
+/// The options of an S3 store's own client. `None` if it may have no credentials to sign with.
+fn signing_client(settings: &[(String, String)]) -> Option<ClientOptions> {
+    settings.iter().try_fold(ClientOptions::new(), |options, (name, value)| match name.parse() {
+        Ok(AmazonS3ConfigKey::SkipSignature) if !value.eq_ignore_ascii_case("false") => None,
+        Ok(AmazonS3ConfigKey::Client(key)) => Some(options.with_config(key, value)),
+        _ => Some(options),
+    })
 }
 
 /// The time-out, then the environment's settings, then the caller's. The last of a name holds.

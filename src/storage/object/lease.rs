@@ -28,8 +28,11 @@ use crate::storage::Lock;
 
 /// A lease is `lease/{locked path}/{holder}-{token}-{term in milliseconds}`.
 pub(super) const FOLDER: &str = "lease/";
-/// Written to read the store's clock, and to see that it refuses overwrites.
+/// Created once, and ever after refused, which shows that the store refuses overwrites.
 pub(super) const PROBE: &str = "lease/probe";
+/// Reading the store's clock takes a lease on this, under a new name each time: some services allow
+/// one write a second to a name. If it is not removed, it lapses like any other.
+const CLOCK: &str = "clock";
 
 const RENEWALS_PER_TERM: u32 = 4;
 /// How long closing waits for leases to be removed. Any that are left will lapse.
@@ -70,12 +73,16 @@ impl Leases {
         Self { holder: token(), term, own: Arc::default(), warned: Once::new() }
     }
 
+    fn new_name(&self, path: &str) -> String {
+        format!("{FOLDER}{path}/{}-{}-{}", self.holder, token(), self.term.as_millis())
+    }
+
     pub fn take(&self, storage: &ObjectStorage, path: &str) -> Result<Lock> {
         let (sender, released) = oneshot::channel();
         *self.own.held.lock().entry(path.to_owned()).or_default() += 1;
         let held = Held { own: self.own.clone(), path: path.to_owned(), _ends_renewal: sender };
 
-        let lease = format!("{FOLDER}{path}/{}-{}-{}", self.holder, token(), self.term.as_millis());
+        let lease = self.new_name(path);
         let is_stored =
             storage.request(&lease, async |bucket, lease| match bucket.touch(&lease).await {
                 Err(PermissionDenied { .. } | Unauthenticated { .. }) => Ok(false),
@@ -105,17 +112,19 @@ impl Leases {
             return Ok(true);
         }
         let (holder, wanted) = (self.holder.clone(), format!("{FOLDER}{path}/"));
+        let clock = self.new_name(CLOCK);
         storage.request(FOLDER, async move |bucket, folder| {
             let mut leases = bucket.list(&folder, None).await?;
             leases.retain(|lease| lease.path != PROBE && !lease.path.contains(&holder));
             if leases.is_empty() {
                 return Ok(false);
             }
-            let now = bucket.now().await?;
+            let now = bucket.now(&clock).await?;
             let (live, lapsed): (Vec<_>, Vec<_>) =
                 leases.into_iter().partition(|l| is_live(l, now));
             // A holder that renews at this very moment loses its lease, but it had been too late.
-            bucket.remove(&lapsed.into_iter().map(|lease| lease.path).collect::<Vec<_>>()).await?;
+            let done: Vec<_> = lapsed.into_iter().map(|lease| lease.path).chain([clock]).collect();
+            bucket.remove(&done).await?;
             Ok(live.iter().any(|lease| lease.path.starts_with(&wanted)))
         })
     }

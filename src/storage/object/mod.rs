@@ -1,14 +1,18 @@
 //! Storage in an object store.
 
+mod backoff;
 mod bucket;
 mod cache;
 mod client;
 mod lease;
 mod options;
+mod reads;
 mod redact;
+mod removal;
 pub(crate) mod runtime;
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -78,8 +82,14 @@ impl Storage for ObjectStorage {
         // The engine reads a file whose map has failed its check.
         self.cache.forget(path);
         self.request(path, async |bucket, path| {
-            bucket.get(&path, GetOptions::default()).await?.bytes().await
+            bucket.content(&path, bucket.get(&path, GetOptions::default()).await?).await
         })
+    }
+
+    fn read_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let ranges = ranges.to_vec();
+        self.request(path, async move |bucket, path| bucket.read_ranges(&path, &ranges).await)
+            .map(Some)
     }
 
     /// A copy is used only once the store has confirmed its entity tag, so it is never stale.
@@ -99,7 +109,8 @@ impl Storage for ObjectStorage {
         self.cache.forget(path);
         let Some(room) = self.cache.make_room(answer.meta.size) else { return Ok(None) };
         let tag = answer.meta.e_tag.clone();
-        let content = self.request(path, |_, _| answer.bytes())?;
+        let content =
+            self.request(path, async |bucket, path| bucket.content(&path, answer).await)?;
         let stored = self.cache.store(room, path, tag, &content);
         Ok(stored
             .inspect_err(|error| tracing::warn!(%error, "a file was not cached"))
@@ -133,12 +144,13 @@ impl Storage for ObjectStorage {
     }
 
     fn list_after(&self, folder: &str, after: &str) -> Result<Vec<String>> {
-        let after = after.to_owned();
+        let offset = after.to_owned();
         let objects = self.request(folder, async move |bucket, folder| {
-            bucket.list(&folder, Some(&after)).await
+            bucket.list(&folder, Some(&offset)).await
         })?;
         let paths = objects.into_iter().map(|object| object.path);
-        Ok(paths.filter(|path| is_directly_in(folder, path)).collect())
+        // Azure's listing may start at the offset itself, and Azurite's ignores it.
+        Ok(paths.filter(|path| path.as_str() > after && is_directly_in(folder, path)).collect())
     }
 
     fn remove(&self, path: &str) -> Result<()> {

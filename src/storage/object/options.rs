@@ -1,6 +1,8 @@
 //! How an object store is opened.
 
+use std::num::NonZeroU64;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{env, fmt};
@@ -8,12 +10,13 @@ use std::{env, fmt};
 use object_store::ObjectStore;
 use object_store::path::Path;
 
-use super::redact::Secrets;
 use super::{Bucket, Cache, Leases, ObjectStorage, client};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 
-const A_YEAR: Duration = Duration::from_secs(365 * 86_400);
+pub(super) const A_YEAR: Duration = Duration::from_secs(365 * 86_400);
+const DEFAULT_RETRIES: usize = 5;
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(120);
 
 /// Opens a folder of an object store as a [`Storage`].
 ///
@@ -37,7 +40,8 @@ pub struct ObjectOptions {
     /// Names are in lower case, here and in `settings`.
     pub(super) environment: Vec<(String, String)>,
     pub(super) settings: Vec<(String, String)>,
-    pub(super) retries: usize,
+    retries: Option<usize>,
+    back_off_for: Option<Duration>,
     pub(super) timeout: Duration,
     lease_term: Duration,
     cache_folder: PathBuf,
@@ -50,7 +54,8 @@ impl Default for ObjectOptions {
         Self {
             environment: Vec::new(),
             settings: Vec::new(),
-            retries: 5,
+            retries: None,
+            back_off_for: None,
             timeout: Duration::from_secs(60),
             lease_term: Duration::from_secs(120),
             cache_folder: env::temp_dir(),
@@ -61,16 +66,26 @@ impl Default for ObjectOptions {
 
 impl ObjectOptions {
     /// The defaults, with the `AWS_*`, `GOOGLE_*` and `AZURE_*` variables as settings, and with
-    /// `EBBSTORE_CACHE_DIR` and `EBBSTORE_CACHE_BYTES`.
+    /// `EBBSTORE_CACHE_DIR`, `EBBSTORE_CACHE_BYTES`, `EBBSTORE_RETRIES`,
+    /// `EBBSTORE_BACK_OFF_SECONDS` and `EBBSTORE_TIMEOUT_SECONDS`.
     pub fn from_env() -> Result<Self> {
         let mut options = Self::default();
         for (name, value) in env::vars_os().filter(|(_, value)| !value.is_empty()) {
             match (name.to_str(), value.to_str()) {
                 (Some("EBBSTORE_CACHE_DIR"), _) => options.cache_folder = value.into(),
                 (Some(name @ "EBBSTORE_CACHE_BYTES"), text) => {
-                    let bad = || Error::invalid(format!("{name} must be a number of bytes"));
-                    options.cache_bytes =
-                        text.and_then(|text| text.parse().ok()).ok_or_else(bad)?;
+                    options.cache_bytes = number(name, text, "bytes")?;
+                }
+                (Some(name @ "EBBSTORE_RETRIES"), text) => {
+                    options = options.retries(number(name, text, "retries")?);
+                }
+                (Some(name @ "EBBSTORE_BACK_OFF_SECONDS"), text) => {
+                    options =
+                        options.back_off_for(Duration::from_secs(number(name, text, "seconds")?));
+                }
+                (Some(name @ "EBBSTORE_TIMEOUT_SECONDS"), text) => {
+                    let seconds: NonZeroU64 = number(name, text, "seconds above 0")?;
+                    options = options.timeout(Duration::from_secs(seconds.get()));
                 }
                 (Some(name), Some(value)) => {
                     options.environment.push((name.to_ascii_lowercase(), value.to_owned()));
@@ -88,13 +103,22 @@ impl ObjectOptions {
         self
     }
 
-    /// How often the client repeats a request that fails: 5 times by default.
+    /// How often the client repeats a request that fails or times out: 5 times by default.
     pub fn retries(self, retries: usize) -> Self {
-        Self { retries, ..self }
+        Self { retries: Some(retries), ..self }
     }
 
-    /// How long one request may take, and how long the client goes on repeating it: 60 seconds by
-    /// default.
+    /// How long a request is put off in all, with growing pauses, while the service asks it to
+    /// wait (429, 503, or 409 to a new object): 2 minutes by default.
+    ///
+    /// With zero, such an answer is a failure like any other. That is the default once
+    /// [`retries`](Self::retries) is set, so that it alone then bounds the attempts.
+    pub fn back_off_for(self, limit: Duration) -> Self {
+        Self { back_off_for: Some(limit.min(A_YEAR)), ..self }
+    }
+
+    /// How long one attempt at a request may take: 60 seconds by default. A download that has got
+    /// somewhere by then goes on from there.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: timeout.min(A_YEAR), ..self }
     }
@@ -129,7 +153,15 @@ impl ObjectOptions {
     pub fn wrap(&self, store: Arc<dyn ObjectStore>, prefix: &str) -> Result<Arc<dyn Storage>> {
         let root = Path::parse(prefix).map_err(Error::invalid)?;
         let name = format!("{store}/{root}").trim_end_matches('/').to_owned();
-        Ok(self.storage(Bucket { store, root, name, secrets: Secrets::default() }, false))
+        Ok(self.storage(Bucket::new(store, root, name, self.patience()), false))
+    }
+
+    pub(super) fn retry_count(&self) -> usize {
+        self.retries.unwrap_or(DEFAULT_RETRIES)
+    }
+
+    pub(super) fn patience(&self) -> Duration {
+        self.back_off_for.unwrap_or(self.retries.map_or(DEFAULT_PATIENCE, |_| Duration::ZERO))
     }
 
     fn storage(&self, bucket: Bucket, has_url: bool) -> Arc<dyn Storage> {
@@ -141,6 +173,11 @@ impl ObjectOptions {
             refuses_overwrites: OnceLock::new(),
         })
     }
+}
+
+fn number<T: FromStr>(variable: &str, text: Option<&str>, unit: &str) -> Result<T> {
+    let bad = || Error::invalid(format!("{variable} must be a number of {unit}"));
+    text.and_then(|text| text.parse().ok()).ok_or_else(bad)
 }
 
 impl fmt::Debug for ObjectOptions {

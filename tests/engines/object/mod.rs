@@ -1,5 +1,8 @@
-//! Collections on an S3 server.
+//! Collections on an S3 server, and on Azurite.
 
+mod azure;
 mod leases;
+mod reads;
+mod services;
 mod storage;
 mod writers;

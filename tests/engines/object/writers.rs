@@ -41,7 +41,7 @@ fn insert_delete_compact_query_and_reopen_go_as_on_disk() {
     assert_eq!(reports[0], reports[1]);
     check(&writer);
     let needed: usize = writer.segments().iter().map(|segment| segment.paths().len()).sum();
-    assert_eq!((s3.keys("_log/").len(), s3.keys("/wal/").len()), (needed, 0));
+    assert_eq!((s3.keys("_log/").len(), s3.keys("/wal/").len()), (needed, 1));
     drop(writer);
     check(&options.open(s3.location()).unwrap());
 }
@@ -70,7 +70,7 @@ fn the_requests_of_a_write_and_of_a_scan_are_few() {
     let reader = Collection::open_read_only(s3.location()).unwrap();
     let snapshot = count(&|| drop(reader.snapshot().unwrap()));
     let scan = count(&|| drop(contents(&writer)));
-    assert_eq!([write, flush, open, snapshot, scan], [[1, 1], [8, 4], [0, 7], [0, 4], [0, 2]]);
+    assert_eq!([write, flush, open, snapshot, scan], [[1, 1], [9, 4], [0, 5], [0, 2], [0, 1]]);
 }
 
 #[test]
@@ -167,7 +167,7 @@ fn many_small_writes_do_not_make_a_long_replay() {
     let storage = ObjectOptions::default().wrap(Arc::new(InMemory::new()), "a").unwrap();
     let writer = Collection::create(Location::storage(storage.clone()), &plain_schema()).unwrap();
     (0..600).for_each(|id| _ = writer.insert(&plain([id], "a")).unwrap());
-    assert_eq!(storage.list("wal").unwrap().len(), 600 - 512);
+    assert_eq!(storage.list("wal").unwrap().len(), 1 + 600 - 512);
     assert_eq!(writer.snapshot().unwrap().count().unwrap(), 600);
 }
 

@@ -1,5 +1,6 @@
 //! Servers, processes and rows for the tests.
 
+pub mod azure;
 pub mod rows;
 pub mod s3;
 

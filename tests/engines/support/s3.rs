@@ -70,7 +70,12 @@ impl S3 {
 
     /// Waits until a request has met the latest fault.
     pub fn await_fault(&self) {
-        assert!(self.ask::<bool>("await_fault", Value::Null), "no request met the fault");
+        assert!(self.has_met_fault(1), "no request met the fault");
+    }
+
+    /// Waits until so many requests have met the latest fault. False if that takes minutes.
+    pub fn has_met_fault(&self, requests: u32) -> bool {
+        self.ask("await_fault", json!(requests))
     }
 
     /// Ends all faults, lets held requests go and listens again. Returns how many requests met one.

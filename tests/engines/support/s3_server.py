@@ -25,6 +25,13 @@ PATIENCE_SECONDS = 300
 
 Answer = tuple[int, list[tuple[str, str]], bytes]
 
+REFUSALS: dict[str, Answer] = {
+    "conflict": (409, [], b"<Error><Code>ConditionalRequestConflict</Code></Error>"),
+    "too_many": (429, [("Retry-After", "1")], b""),
+    "not_found": (404, [], b""),
+}
+TRICKLE_BYTES = 1000
+
 
 @dataclass
 class Fault:
@@ -114,6 +121,8 @@ class Service:
             if action == "deny":
                 quoted = f"<Error><Code>AccessDenied</Code><Message>{headers}</Message></Error>"
                 answer = (403, [], quoted.encode())
+            elif action in REFUSALS:
+                answer = REFUSALS[action]
             elif action not in ("stop_before", "fail_before"):
                 answer = self.apply(method, path, headers, body)
             self.requests.append(f"{method} {plain} {answer[0] if answer else 0}")
@@ -126,6 +135,9 @@ class Service:
                 return 503, [], b""
             if action == "damage" and answer:
                 return answer[0], answer[1], bytes(byte ^ 1 for byte in answer[2])
+            if action == "trickle" and answer:
+                # Its length stays as it was, so the client waits for the rest.
+                return answer[0], answer[1], answer[2][:TRICKLE_BYTES]
             return answer
 
     def obey(self, name: str, argument: Any) -> Any:
@@ -133,7 +145,8 @@ class Service:
             if name == "fault":
                 self.faults.append(Fault(**argument))
             elif name == "await_fault":
-                return self.state.wait_for(lambda: self.faults[-1].fired > 0, PATIENCE_SECONDS)
+                latest = self.faults[-1]
+                return self.state.wait_for(lambda: latest.fired >= argument, PATIENCE_SECONDS)
             elif name == "heal":
                 fired = sum(fault.fired for fault in self.faults)
                 self.faults = []

@@ -36,7 +36,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let progress = ProgressBar::new("Backing up");
-        let done = context.open_read_only(&self.dir)?.backup(&self.out)?;
+        let done = context.open_read_only(&self.dir)?.backup(context.location(&self.out)?)?;
         drop(progress);
         if self.json {
             let json = json!({

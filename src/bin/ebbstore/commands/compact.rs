@@ -58,7 +58,7 @@ impl Args {
     pub fn run(self, context: &Context) -> Result {
         if self.dry_run {
             let options = context.read_options().policy(self.policy.policy(context));
-            return self.show_plans(&options.open_read_only(&self.dir)?);
+            return self.show_plans(&options.open_read_only(context.location(&self.dir)?)?);
         }
         let mut options = context.write_options()?.policy(self.policy.policy(context));
         if let Some(bytes) = self.memory {
@@ -68,7 +68,7 @@ impl Args {
         if self.cluster.is_some() {
             return Err(crate::failure::Failure::lacks_feature("ballista"));
         }
-        let collection = options.open(&self.dir)?;
+        let collection = options.open(context.location(&self.dir)?)?;
         let summary = match &self.cluster {
             #[cfg(feature = "ballista")]
             Some(scheduler) => ebbstore::ballista::Cluster::new(scheduler)?

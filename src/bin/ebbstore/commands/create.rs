@@ -83,7 +83,7 @@ impl Args {
         if self.dynamic && schema.dynamic_field().is_none() {
             schema = schema.to_builder().dynamic_field().build()?;
         }
-        let collection = options.create(&self.dir, &schema)?;
+        let collection = options.create(context.location(&self.dir)?, &schema)?;
         for name in &partitions {
             collection.create_partition(name).map_err(|error| {
                 Failure::from(error).with_note("The collection was created without it.")

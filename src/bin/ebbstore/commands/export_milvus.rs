@@ -45,7 +45,7 @@ impl Args {
             None => collection.snapshot()?,
         };
         let progress = ProgressBar::new("Exporting");
-        let exported = milvus::export(&snapshot, &self.out)?;
+        let exported = milvus::export(&snapshot, context.location(&self.out)?)?;
         drop(progress);
 
         exported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));

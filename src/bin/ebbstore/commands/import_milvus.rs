@@ -58,7 +58,7 @@ impl Args {
     pub fn run(self, context: &Context) -> Result {
         let options = context.write_options()?;
         let options = self.memory.into_iter().fold(options, ebbstore::Options::memory_budget);
-        let mut import = Import::new(&self.src).options(options);
+        let mut import = Import::new(context.location(&self.src)?).options(options);
         import = self.collection.iter().fold(import, Import::collection);
         import = self.etcd.iter().fold(import, Import::etcd);
         if let Some(file) = &self.schema {
@@ -69,7 +69,7 @@ impl Args {
             bar.set_bytes(bytes_read, bytes_total);
             ControlFlow::Continue(())
         });
-        let imported = import.run(&self.dir)?;
+        let imported = import.run(context.location(&self.dir)?)?;
         drop(import);
 
         imported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));

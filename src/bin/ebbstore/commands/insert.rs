@@ -56,7 +56,7 @@ impl Args {
         if let Some(bytes) = self.memory {
             options = options.memory_budget(bytes);
         }
-        let collection = options.open(&self.dir)?;
+        let collection = options.open(context.location(&self.dir)?)?;
         let is_new_partition = !collection.partitions().contains(&self.partition);
         if is_new_partition {
             collection.create_partition(&self.partition)?;

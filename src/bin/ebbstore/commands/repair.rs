@@ -42,7 +42,7 @@ impl Args {
             drop(context.write_options()?);
         }
         let progress = ProgressBar::new("Verifying");
-        let repair = self.plan(context.wait)?;
+        let repair = self.plan(context)?;
         drop(progress);
         if self.report.json {
             let object = json!({
@@ -74,10 +74,10 @@ impl Args {
         Ok(())
     }
 
-    fn plan(&self, wait: Duration) -> Result<Repair> {
-        let started = Instant::now();
+    fn plan(&self, context: &Context) -> Result<Repair> {
+        let (started, wait) = (Instant::now(), context.wait);
         loop {
-            match Repair::plan(&self.dir) {
+            match Repair::plan(context.location(&self.dir)?) {
                 Err(error) if error.kind() == ErrorKind::Locked && started.elapsed() < wait => {
                     std::thread::sleep(Duration::from_millis(20));
                 }

@@ -33,7 +33,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let progress = ProgressBar::new("Verifying");
-        let found = verify(&self.dir)?;
+        let found = verify(context.location(&self.dir)?)?;
         drop(progress);
         let lead = found.last_timestamp.unix_micros().saturating_sub(context.clock().now_micros());
         let lead =

@@ -99,9 +99,9 @@ pub fn decode_indices(
     })
 }
 
-/// Appends `count` one-bit values that are all set.
-pub fn encode_set_bits(count: usize, out: &mut Vec<u8>) {
-    put_repeated(1, count, 1, out);
+/// Appends the same one-bit value `count` times.
+pub fn encode_same_bits(is_set: bool, count: usize, out: &mut Vec<u8>) {
+    put_repeated(is_set.into(), count, 1, out);
 }
 
 /// Appends one-bit values as a single packed run.

@@ -115,7 +115,9 @@ impl<'a> Draft<'a> {
             if !untouched.contains(same[0] as usize) {
                 return layers.find(key);
             }
-            let Some((chunk, row)) = selector.find(key)? else { return Ok(None) };
+            let Some((chunk, row)) = selector.find(key, self.snapshot.schema().fields())? else {
+                return Ok(None);
+            };
             let partition = chunk.partition().or_else(|| partitions.get(&address(chunk)).copied());
             let partition = partition.ok_or_else(|| Error::corrupt("a row has no partition"))?;
             Ok(Some((partition, chunk, row)))

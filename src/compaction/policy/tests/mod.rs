@@ -48,7 +48,7 @@ fn segment(id: i64) -> SegmentInfo {
     let file = FileInfo { size: 1, crc32: 0 };
     let column = |field, nulls| {
         let bounds = Bounds { nulls, range: None };
-        ColumnInfo { field, file, memory_bytes: 0, borrowable: false, bounds }
+        ColumnInfo { field, file, memory_bytes: 0, borrowable: false, directory: None, bounds }
     };
     let chunk = ChunkInfo {
         log_id: FIRST_LOG_ID,

@@ -36,7 +36,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let options = context.read_options().policy(self.policy.policy(context));
-        let collection = options.open_read_only(&self.dir)?;
+        let collection = options.open_read_only(context.location(&self.dir)?)?;
         let status = collection.status()?;
         if self.json {
             return print(format!("{:#}", json::describe(&status, &collection)));

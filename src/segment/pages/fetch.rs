@@ -1,0 +1,51 @@
+//! Asking an object store for several columns at once, so that reading them in turn then finds
+//! them in the cache.
+
+use rayon::prelude::*;
+
+use super::log::PagedColumn;
+use crate::error::{ErrorKind, Result};
+use crate::schema::{Field, TIMESTAMP_FIELD};
+use crate::segment::Chunk;
+use crate::segment::cache::{CachedItem, Purpose};
+use crate::segment::chunk::Sealed;
+
+impl Chunk {
+    /// Fetches the pages with some rows. Without rows it fetches what finding them will take: each
+    /// field's directory, or its whole log if that has none.
+    pub fn fetch_ahead(&self, fields: &[&Field], rows: &[u32]) -> Result<()> {
+        let Some(sealed) = self.as_sealed() else { return Ok(()) };
+        let is_implied = |field: &Field| field.id() == TIMESTAMP_FIELD && self.is_one_write();
+        let missing = fields.iter().filter(|f| !is_implied(f) && !sealed.has_at_hand(f, rows));
+        let missing: Vec<_> = missing.collect();
+        let fetch = |field: &&&Field| match rows {
+            [] => self.access(field, Purpose::Lookup, false).map(drop),
+            rows => self.take_rows(field, rows, Purpose::Lookup).map(drop),
+        };
+        if missing.is_empty() {
+            return Ok(());
+        }
+        sealed.store.overlapping(|| missing.par_iter().map(fetch).try_for_each(unless_damaged))
+    }
+}
+
+impl Sealed {
+    fn has_at_hand(&self, field: &Field, rows: &[u32]) -> bool {
+        let has_rows = |column: PagedColumn<'_>| {
+            rows.iter().all(|&row| column.is_cached(column.directory().page_of(row as usize)))
+        };
+        let is_key = self.info.is_sorted && field.id() == self.store.key.id();
+        self.info.column(field.id()).is_none()
+            || PagedColumn::if_open(self, field, Purpose::Lookup).is_some_and(has_rows)
+            || self.store.contains(self.cache_key(CachedItem::Column(field.id())))
+            || (is_key && self.store.contains(self.cache_key(CachedItem::KeyIndex)))
+    }
+}
+
+/// What is fetched ahead may not be needed, so damage to it is left for its reader to report.
+pub(crate) fn unless_damaged<T>(fetched: Result<T>) -> Result<()> {
+    match fetched {
+        Err(error) if error.kind() != ErrorKind::Corrupt => Err(error),
+        _ => Ok(()),
+    }
+}
