@@ -9,6 +9,7 @@ use ebbstore::{Clock, Collection, Location, ManualClock, Options, SystemClock};
 
 use crate::args::{RequestArgs, Time};
 use crate::failure::{Failure, Result};
+use crate::memory::bounded;
 use crate::terminal::time;
 
 pub struct Context {
@@ -78,7 +79,6 @@ impl Context {
 
     /// With the budget of `--memory`, if that was given.
     pub fn open_within(&self, dir: &Path, memory: Option<u64>) -> Result<Collection> {
-        let bounded = |options: Options, bytes| options.memory_budget(bytes).cache_bytes(bytes / 8);
-        Ok(memory.into_iter().fold(self.write_options()?, bounded).open(self.location(dir)?)?)
+        Ok(bounded(self.write_options()?, memory).open(self.location(dir)?)?)
     }
 }

@@ -7,6 +7,7 @@ mod commands;
 mod context;
 mod destination;
 mod failure;
+mod memory;
 mod terminal;
 
 use std::process::ExitCode;
@@ -18,11 +19,6 @@ use crate::args::{RequestArgs, Time, parse_span};
 use crate::commands::Command;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
-
-/// It takes huge pages where the system offers them. Page faults are otherwise a tenth of a
-/// compaction's time.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -75,9 +71,13 @@ fn run() -> Result {
                  EBBSTORE_BACK_OFF_SECONDS and EBBSTORE_TIMEOUT_SECONDS",
             ))
         }
-        Ok(cli) => cli
-            .command
-            .run(&Context::new(cli.now, !cli.no_grouping, cli.requests).waiting(cli.wait)),
+        Ok(cli) => {
+            if cli.command.has_memory_limit() {
+                memory::restart_frugally();
+            }
+            let context = Context::new(cli.now, !cli.no_grouping, cli.requests);
+            cli.command.run(&context.waiting(cli.wait))
+        }
         Err(mistake) if mistake.use_stderr() => Err(Failure::Arguments(mistake)),
         Err(help) => Ok(help.print()?),
     }

@@ -20,6 +20,8 @@ type Run = Vec<Input>;
 
 pub(super) struct Runs {
     runs: VecDeque<Run>,
+    /// Runs whose chunks are too large to merge with others. `None` until they are sorted out.
+    oversized: Option<Vec<Run>>,
     files_are_mapped: bool,
     limit: u64,
 }
@@ -27,7 +29,7 @@ pub(super) struct Runs {
 impl Runs {
     /// For merges whose loaded chunks may take `limit` bytes.
     pub fn new(limit: u64, files_are_mapped: bool) -> Self {
-        Self { runs: VecDeque::new(), files_are_mapped, limit }
+        Self { runs: VecDeque::new(), oversized: None, files_are_mapped, limit }
     }
 
     /// A sorted segment is one run. In any other, each chunk is sorted as it loads, and is a run.
@@ -49,6 +51,11 @@ impl Runs {
 
     /// Takes the inputs of a merge whose output must be pushed back, unless all can go in one.
     pub fn take_spill(&mut self) -> Option<Vec<Input>> {
+        // Such a run, merged with nothing, comes back in chunks of this job's own size.
+        let oversized = self.oversized.take().unwrap_or_else(|| self.take_oversized());
+        if let Some(run) = self.oversized.insert(oversized).pop() {
+            return Some(run);
+        }
         if self.runs.len() <= 2 || self.peak() <= self.limit {
             return None;
         }
@@ -59,6 +66,17 @@ impl Runs {
         });
         let count = fitting.count().max(2);
         Some(self.runs.drain(..count).flatten().collect())
+    }
+
+    fn take_oversized(&mut self) -> Vec<Run> {
+        if self.runs.len() <= 1 || self.peak() <= self.limit {
+            return Vec::new();
+        }
+        let is_large = |input: &Input| input.weight > self.limit / 2 && input.chunk.rows > 1;
+        let (oversized, others): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.runs).into_iter().partition(|run| run.iter().any(is_large));
+        self.runs = others.into();
+        oversized
     }
 
     pub fn take_all(&mut self) -> Vec<Input> {

@@ -12,6 +12,7 @@ use super::remains;
 use crate::args::{PolicyArgs, ReportArgs, parse_size};
 use crate::context::Context;
 use crate::failure::Result;
+use crate::memory::bounded;
 use crate::terminal::{ProgressBar, Table, count, note, number, print, size};
 
 const EXAMPLES: &str = "\
@@ -39,9 +40,9 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
 
-    /// The memory to work in; larger work goes in passes [default: 256MiB]
+    /// Keep the process to about this much memory; without it, the heap has 256MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    memory: Option<u64>,
+    pub memory: Option<u64>,
 
     /// Have the executors of this scheduler do the work
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "dry_run")]
@@ -60,10 +61,8 @@ impl Args {
             let options = context.read_options().policy(self.policy.policy(context));
             return self.show_plans(&options.open_read_only(context.location(&self.dir)?)?);
         }
-        let mut options = context.write_options()?.policy(self.policy.policy(context));
-        if let Some(bytes) = self.memory {
-            options = options.memory_budget(bytes);
-        }
+        let options =
+            bounded(context.write_options()?, self.memory).policy(self.policy.policy(context));
         #[cfg(not(feature = "ballista"))]
         if self.cluster.is_some() {
             return Err(crate::failure::Failure::lacks_feature("ballista"));

@@ -10,6 +10,7 @@ use serde_json::json;
 use crate::args::{ReportArgs, parse_size};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
+use crate::memory::bounded;
 use crate::terminal::{ProgressBar, Table, count, escape, note, number, path};
 
 const EXAMPLES: &str = "\
@@ -46,9 +47,9 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     etcd: Option<PathBuf>,
 
-    /// The memory to work in [default: 256MiB]
+    /// Keep the process to about this much memory; without it, the heap has 256MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    memory: Option<u64>,
+    pub memory: Option<u64>,
 
     #[command(flatten)]
     report: ReportArgs,
@@ -57,7 +58,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let options = context.write_options()?;
-        let options = self.memory.into_iter().fold(options, ebbstore::Options::memory_budget);
+        let options = bounded(options, self.memory);
         let mut import = Import::new(context.location(&self.src)?).options(options);
         import = self.collection.iter().fold(import, Import::collection);
         import = self.etcd.iter().fold(import, Import::etcd);

@@ -37,9 +37,9 @@ pub struct Args {
     #[arg(long, value_name = "NAME", default_value = DEFAULT_PARTITION)]
     partition: String,
 
-    /// The memory for rows that are not yet in segments [default: 256MiB]
+    /// Keep the process to about this much memory; without it, the heap has 256MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    memory: Option<u64>,
+    pub memory: Option<u64>,
 
     #[command(flatten)]
     report: ReportArgs,
@@ -52,11 +52,7 @@ impl Args {
     pub fn run(self, context: &Context) -> Result {
         check_order("insert", &self.dir, &self.files)?;
         InputArgs::check_files(&self.files)?;
-        let mut options = context.write_options()?;
-        if let Some(bytes) = self.memory {
-            options = options.memory_budget(bytes);
-        }
-        let collection = options.open(context.location(&self.dir)?)?;
+        let collection = context.open_within(&self.dir, self.memory)?;
         let is_new_partition = !collection.partitions().contains(&self.partition);
         if is_new_partition {
             collection.create_partition(&self.partition)?;

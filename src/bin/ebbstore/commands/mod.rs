@@ -55,6 +55,17 @@ pub enum Command {
 }
 
 impl Command {
+    pub fn has_memory_limit(&self) -> bool {
+        let memory = match self {
+            Self::Insert(args) => args.memory,
+            Self::Update(args) => args.memory,
+            Self::Compact(args) => args.memory,
+            Self::ImportMilvus(args) => args.memory,
+            _ => None,
+        };
+        memory.is_some()
+    }
+
     pub fn run(self, context: &Context) -> Result {
         match self {
             Self::Create(args) => args.run(context),

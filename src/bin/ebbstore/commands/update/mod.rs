@@ -61,9 +61,9 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
 
-    /// The memory for rows that are not yet in segments [default: 256MiB]
+    /// Keep the process to about this much memory; without it, the heap has 256MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    memory: Option<u64>,
+    pub memory: Option<u64>,
 
     #[command(flatten)]
     report: ReportArgs,
