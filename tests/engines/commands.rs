@@ -8,7 +8,7 @@ use ebbstore::storage::{LocalStorage, Storage};
 use tempfile::tempdir;
 
 use crate::support::rows::{plain, plain_schema};
-use crate::support::s3::{KEY_ID, S3, SECRET, TOKEN, URL, always};
+use crate::support::s3::{Fault, KEY_ID, S3, SECRET, TOKEN, URL, always};
 use crate::support::{ebbstore, failure_of, stdout_of};
 
 #[test]
@@ -30,6 +30,10 @@ fn every_command_works_on_a_url() {
     assert_eq!((&status["live_rows"], &status["stored_rows"]), (&2.into(), &2.into()));
     assert_eq!(run("sql URL SELECT(sum(id))n\tFROM\tt --format csv"), "n\n4\n");
     run("verify URL");
+    run("backup URL s3://bucket/copy");
+    run("erase s3://bucket/copy --filter id==1");
+    assert_eq!(run("query s3://bucket/copy --format csv"), "id,text\n3,c\n");
+    assert!(run("status URL").contains("soft delete"));
     let storage = s3.storage();
     storage.list("manifest").unwrap().iter().for_each(|file| storage.remove(&file.0).unwrap());
     failure_of(s3.ebbstore(KEY_ID).args(["verify", URL]));
@@ -39,6 +43,26 @@ fn every_command_works_on_a_url() {
     assert!(run("schema URL").contains("text"));
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1, "a URL was taken for a path");
     assert_eq!(s3.keys("lease/manifest"), [""; 0]);
+}
+
+#[test]
+fn an_insert_whose_answer_is_lost_does_not_say_that_nothing_was_written() {
+    let (s3, folder) = (S3::start(), tempdir().unwrap());
+    fs::write(folder.path().join("rows.csv"), "id,text\n1,a\n").unwrap();
+    drop(Collection::create(s3.location(), &plain_schema()).unwrap());
+    // The first PUT there marks the start of the log, on opening.
+    s3.inject(Fault { skip: 1, ..always("fail_after", "PUT", "events/wal/") });
+    s3.inject(always("deny", "HEAD", "events/wal/"));
+    let said =
+        failure_of(s3.ebbstore(KEY_ID).current_dir(&folder).args(["insert", URL, "rows.csv"]));
+    assert!(said.contains("Perhaps written: rows.csv") && !said.contains("Nothing"), "{said}");
+    s3.heal();
+
+    // The row is there. This reader may not write a lease, and says so.
+    s3.inject(always("deny", "PUT", "lease/"));
+    let read = s3.ebbstore(KEY_ID).args(["query", URL, "--count"]).output().unwrap();
+    assert_eq!(read.stdout, b"1\n");
+    assert!(String::from_utf8_lossy(&read.stderr).contains("warning: no lease can be written"));
 }
 
 #[test]

@@ -121,6 +121,7 @@ fn a_stalled_writer_is_fenced_out_after_its_next_manifest_has_been_collected() {
     successor.insert(&plain([2], "a")).unwrap();
     s3.age(3600);
     successor.compaction().force().run().unwrap();
+    successor.collect_garbage().unwrap();
     assert_eq!(s3.keys("events/manifest/").len(), 1);
 
     s3.requests();
