@@ -17,6 +17,7 @@ use datafusion_proto::protobuf::LogicalPlanNode;
 use super::hold::HoldExec;
 use super::job::ClusterJob;
 use super::table::JobTable;
+use crate::datafusion::change::Change;
 use crate::datafusion::{Table, off_thread};
 
 #[derive(Debug)]
@@ -41,7 +42,7 @@ impl QueryPlanner for Planner {
         // The cluster finds the rows, and this process, being the one writer, writes them.
         if let LogicalPlan::Dml(DmlStatement { target, op: WriteOp::Insert(op), input, .. }) = plan
             && let Ok(table) = source_as_provider(target)
-            && as_ours(&*table).is_some()
+            && (as_ours(&*table).is_some() || (&*table as &dyn Any).is::<Change>())
         {
             return table.insert_into(session, self.distribute(input, session).await?, *op).await;
         }

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
 use async_trait::async_trait;
-use datafusion::common::ScalarValue;
 use datafusion::datasource::sink::DataSink;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -16,22 +15,15 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
 
+use super::bounds::scalar;
 use super::off_thread;
 use crate::error::{Error, ErrorKind};
-use crate::{Collection, Field, Schema, Value};
+use crate::{Collection, Field, Schema};
 
 /// What DataFusion puts in the columns that a statement leaves out.
 pub(super) fn defaults(schema: &Schema) -> HashMap<String, Expr> {
     let default = |field: &Field| {
-        let constant = match field.default_value()?.clone() {
-            Value::Bool(value) => lit(value),
-            Value::Int(value) => lit(value),
-            Value::Float(value) => lit(value),
-            Value::String(value) => lit(value),
-            Value::Timestamptz(micros) => {
-                lit(ScalarValue::TimestampMicrosecond(Some(micros), Some("UTC".into())))
-            }
-        };
+        let constant = lit(scalar(field.default_value()?.clone()));
         Some((field.name().to_owned(), constant))
     };
     schema.fields().iter().filter_map(default).collect()

@@ -1,7 +1,6 @@
 //! A collection as a table of the DataFusion query engine.
 //!
 //! ```
-//! use std::sync::Arc;
 //! use ebbstore::datafusion::Table;
 //! use ebbstore::datafusion::datafusion::prelude::SessionContext;
 //! use ebbstore::{Collection, DataType, Field, Schema};
@@ -11,9 +10,10 @@
 //! let collection = Collection::create(&folder, &schema)?;
 //!
 //! let session = SessionContext::new();
-//! session.register_table("t", Arc::new(Table::new(collection)))?;
+//! Table::new(collection).register(&session, "t")?;
 //! let rows = tokio::runtime::Runtime::new()?.block_on(async {
-//!     session.sql("INSERT INTO t VALUES (1), (2), (3)").await?.collect().await?;
+//!     session.sql("INSERT INTO t VALUES (1), (2), (3), (4)").await?.collect().await?;
+//!     session.sql("DELETE FROM t WHERE id = 4").await?.collect().await?;
 //!     session.sql("SELECT id FROM t WHERE id > 1").await?.count().await
 //! })?;
 //! assert_eq!(rows, 2);
@@ -21,6 +21,8 @@
 //! ```
 
 mod blocking;
+mod bounds;
+pub(crate) mod change;
 mod insert;
 pub(crate) mod pushdown;
 pub(crate) mod scan;

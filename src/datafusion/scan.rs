@@ -15,6 +15,7 @@ use datafusion::physical_plan::{
 };
 
 use super::blocking_stream;
+use super::bounds::add_bounds;
 use super::pushdown::Request;
 use super::shares::{Size, deal};
 use crate::Snapshot;
@@ -104,10 +105,15 @@ impl ExecutionPlan for ScanExec {
         _: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let size = match args.partition() {
-            Some(partition) => self.partition(partition)?.0,
-            None => Size::total(self.partitions.iter().map(|(size, _)| *size)),
+        let partitions = match args.partition() {
+            Some(partition) => std::slice::from_ref(self.partition(partition)?),
+            None => &self.partitions,
         };
-        Ok(Arc::new(size.statistics(&self.request)))
+        let size = Size::total(partitions.iter().map(|(size, _)| *size));
+        let mut ids: Vec<_> = partitions.iter().flat_map(|(_, ids)| ids).copied().collect();
+        ids.sort_unstable();
+        let mut statistics = size.statistics(&self.request);
+        add_bounds(&mut statistics, &self.snapshot, &self.request, &ids);
+        Ok(Arc::new(statistics))
     }
 }

@@ -118,6 +118,10 @@ async fn a_shared_folder_serves_too_and_the_client_writes_an_insert() {
     }
     assert_eq!(query(&session, "INSERT INTO t SELECT -1, count(*) FROM t").await, ["1"]);
     assert_eq!(query(&session, "SELECT * FROM t WHERE id < 2").await, ["-1|3001", "1|a"]);
+    Table::new(collection.clone()).register(&session, "u").unwrap();
+    assert_eq!(query(&session, "DELETE FROM u WHERE id > 1").await, ["3000"]);
+    assert_eq!(query(&session, "UPDATE u SET text = text || '!' WHERE id = 1").await, ["1"]);
+    assert_eq!(contents(&collection), ["-1|3001", "1|a!"]);
     let past = Table::of_snapshot(collection.snapshot().unwrap().as_of(first).unwrap());
     assert_eq!(query(&servers.session(past), "SELECT * FROM t").await, ["1|a"]);
 }

@@ -117,7 +117,7 @@ fn no_command_prints_a_credential() {
 }
 
 #[test]
-fn sql_reads_beside_a_writer_and_writes_only_for_an_insert() {
+fn sql_reads_beside_a_writer_and_locks_only_to_write() {
     let folder = tempdir().unwrap();
     let sql = |statement: &str| {
         let mut command = ebbstore();
@@ -138,12 +138,15 @@ fn sql_reads_beside_a_writer_and_writes_only_for_an_insert() {
     drop(writer);
     assert_eq!(stdout_of(&mut sql(insert)), "count\n1\n");
     assert_eq!(stdout_of(&mut sql(by_text)), "text,n\na,1\nb,2\nc,1\n");
+    assert_eq!(stdout_of(&mut sql("DELETE FROM t WHERE 1 = 0")), "count\n0\n");
+    assert_eq!(stdout_of(&mut sql("DELETE FROM t WHERE id = 4")), "count\n1\n");
+    assert_eq!(stdout_of(&mut sql("UPDATE t SET text = 'b'")), "count\n3\n");
+    assert_eq!(stdout_of(&mut sql(by_text)), "text,n\nb,3\n");
 
     for (statement, complaint) in [
         ("SELEC 1", "SELEC"),
         ("SELECT txt FROM t", "txt"),
         ("SELECT 1; SELECT 2", "one statement"),
-        ("DELETE FROM t", "not supported"),
         ("DROP TABLE t", "not supported"),
     ] {
         let printed = failure_of(&mut sql(statement));

@@ -26,6 +26,8 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 pub(super) use clock::{LeapWatch, Reading};
+#[cfg(feature = "datafusion")]
+pub(crate) use draft::Patch;
 pub(crate) use draft::{Draft, Search};
 use flusher::FlushRequests;
 pub(super) use keys::KeyGenerator;

@@ -10,11 +10,12 @@ const EXAMPLES: &str = "\
 Examples:
   ebbstore sql events 'SELECT kind, count(*) FROM t GROUP BY kind'
   ebbstore sql events 'SELECT * FROM t WHERE score > 0.5' --as-of -2h -o then.parquet
-  ebbstore sql events \"INSERT INTO t (id, kind) VALUES (7, 'click')\"";
+  ebbstore sql events \"INSERT INTO t (id, kind) VALUES (7, 'click')\"
+  ebbstore sql events \"UPDATE t SET expires = expires + INTERVAL '30 days' WHERE id = 7\"";
 
-/// Run a SELECT or an INSERT on the table t
+/// Run a SELECT, INSERT, UPDATE or DELETE on the table t
 ///
-/// Needs the feature `datafusion`. Only an INSERT opens the collection for writing.
+/// Needs the feature `datafusion`. Only a statement that writes takes the writer's lock.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -46,12 +47,11 @@ impl Args {
 #[cfg(feature = "datafusion")]
 mod run {
     use std::io::Write;
-    use std::sync::Arc;
 
     use datafusion::error::DataFusionError;
     use datafusion::prelude::{SQLOptions, SessionContext};
     use datafusion::sql::parser::{DFParser, Statement};
-    use datafusion::sql::sqlparser::ast;
+    use datafusion::sql::sqlparser::ast::Statement as Sql;
     use ebbstore::Collection;
     use ebbstore::arrow::array::RecordBatch;
     use ebbstore::arrow::util::display::array_value_to_string;
@@ -68,19 +68,21 @@ mod run {
         pub fn run(self, context: &Context) -> Result {
             let is_for_reading = self.output.format()? == OutputFormat::Table;
             let (session, statement) = (self.session()?, self.statement()?);
-            let is_insert = match &statement {
-                Statement::Statement(inner) => matches!(**inner, ast::Statement::Insert(_)),
+            let is_write = match &statement {
+                Statement::Statement(inner) => {
+                    matches!(**inner, Sql::Insert(_) | Sql::Update(_) | Sql::Delete(_))
+                }
                 _ => false,
             };
             let is_explain = matches!(statement, Statement::Explain(_));
-            let collection = match (is_insert, self.as_of) {
+            let collection = match (is_write, self.as_of) {
                 (true, Some(_)) => {
-                    return Err(Failure::usage("an INSERT cannot be --as-of a time"));
+                    return Err(Failure::usage("a write cannot be --as-of a time"));
                 }
                 (true, None) => context.open(&self.dir)?,
                 (false, _) => context.open_read_only(&self.dir)?,
             };
-            session.register_table("t", Arc::new(self.table(&collection, context)?))?;
+            self.table(&collection, context)?.register(&session, "t")?;
 
             let runtime = Runtime::new()?;
             let mut rows = runtime.block_on(async {
@@ -88,7 +90,7 @@ mod run {
                 SQLOptions::new()
                     .with_allow_ddl(false)
                     .with_allow_statements(false)
-                    .with_allow_dml(is_insert)
+                    .with_allow_dml(is_write)
                     .verify_plan(&plan)?;
                 session.execute_logical_plan(plan).await?.execute_stream().await
             })?;

@@ -14,6 +14,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
 use arrow::compute::{concat, concat_batches};
 
+#[cfg(feature = "datafusion")]
+pub(crate) use patch::Patch;
 pub(crate) use search::Search;
 use staged::Staged;
 pub(crate) use steps::Draft;

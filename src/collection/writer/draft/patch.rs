@@ -60,6 +60,12 @@ impl Patch {
         Ok(Self { changes, merges_members: true })
     }
 
+    /// SQL assigns to `$meta` as a whole.
+    #[cfg(feature = "datafusion")]
+    pub fn replacing_members(self) -> Self {
+        Self { merges_members: false, ..self }
+    }
+
     /// Hands over some rows of a chunk as they are once changed, about `most_bytes` at a time.
     pub(super) fn apply(
         &self,
