@@ -53,8 +53,13 @@ fn an_insert_whose_answer_is_lost_does_not_say_that_nothing_was_written() {
     // The first PUT there marks the start of the log, on opening.
     s3.inject(Fault { skip: 1, ..always("fail_after", "PUT", "events/wal/") });
     s3.inject(always("deny", "HEAD", "events/wal/"));
-    let said =
-        failure_of(s3.ebbstore(KEY_ID).current_dir(&folder).args(["insert", URL, "rows.csv"]));
+    let said = failure_of(s3.ebbstore(KEY_ID).current_dir(&folder).args([
+        "insert",
+        URL,
+        "rows.csv",
+        "--retries",
+        "0",
+    ]));
     assert!(said.contains("Perhaps written: rows.csv") && !said.contains("Nothing"), "{said}");
     s3.heal();
 
