@@ -13,7 +13,8 @@ const FRUGAL: [(&str, &str); 2] = [("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE
 /// The options of a command that was given `--memory`, or not.
 pub fn bounded(options: Options, memory: Option<u64>) -> Options {
     let Some(bytes) = memory else { return options };
-    options.memory_budget(bytes).cache_bytes(bytes / 8)
+    // The last eighth is for reading the input.
+    options.memory_budget(bytes / 4 * 3).cache_bytes(bytes / 8)
 }
 
 /// Starts the same command again in this process, with a frugal allocator, unless it has one.

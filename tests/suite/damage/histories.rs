@@ -15,8 +15,10 @@ fn every_history_ends_sound_and_outlives_its_manifest() {
     let mut compared = [0, 0];
     for seed in 0..30 {
         let mut history = History::from_seed(seed, 50);
-        // A dropped partition is among the things that only a receipt remembers.
-        history.steps.retain(|step| !matches!(step, Step::TogglePartition(_)));
+        // Only a receipt is sure to remember a dropped partition, or a clock that was put back.
+        history
+            .steps
+            .retain(|step| !matches!(step, Step::TogglePartition(_) | Step::MoveClock(..0)));
         let disk = Disk::new(history.setup.medium, seed);
         run_on(disk.clone(), &history, Crashes::InHistory);
         disk.heal();
