@@ -30,8 +30,9 @@ impl Writer {
         let now = Moment { timestamp: self.fresh_timestamp(&view), ..self.shared.now(&view) };
         let schema = view.schema().changed_to(&wanted, &edits, now)?;
         check_expired_stay_dead(&view, &schema)?;
-        let field = percentile_field(&schema).map(|field| field.id());
-        for segment in view.version.sealed() {
+        let [old_field, field] =
+            [&before, &schema].map(|at| percentile_field(at).map(|field| field.id()));
+        for segment in view.version.sealed().take_while(|_| field != old_field) {
             if segment.info.percentiles.is_some_and(|old| Some(old.field) != field) {
                 commit.put(SegmentInfo { percentiles: None, ..SegmentInfo::clone(&segment.info) });
             }
