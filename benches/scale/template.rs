@@ -8,6 +8,7 @@ use ebbstore::arrow::array::{
     TimestampMicrosecondArray,
 };
 use ebbstore::arrow::datatypes::{DataType as Arrow, Field as ArrowField};
+use ebbstore::compaction::Policy;
 use ebbstore::segment::SegmentInfo;
 use ebbstore::{DataType, Field, Schema};
 
@@ -55,7 +56,8 @@ pub fn write(folder: &Path, Shape { rows, floats }: Shape) -> Result<SegmentInfo
         columns
             .push(("vector", Arc::new(FixedSizeListArray::new(item, floats as i32, values, None))));
     }
-    let collection = at(START).create(folder, &schema.build()?)?;
+    let options = at(START).policy(Policy::default().group_by_expiry(false));
+    let collection = options.create(folder, &schema.build()?)?;
     collection.insert(&RecordBatch::try_from_iter(columns)?)?;
     collection.flush()?;
     let [segment] =
