@@ -6,9 +6,11 @@
 
 mod backups;
 pub mod check;
+mod compactions;
 pub mod disk;
 pub mod history;
 pub mod model;
+mod reads;
 mod recovery;
 mod steps;
 mod table;
