@@ -8,9 +8,15 @@
 
 #![warn(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+// Lets `cli` name the API as any other program would.
+#[cfg(feature = "cli")]
+extern crate self as ebbstore;
+
 #[cfg(feature = "ballista")]
 pub mod ballista;
 pub mod binlog;
+#[cfg(feature = "cli")]
+pub mod cli;
 mod collection;
 pub mod compaction;
 #[cfg(feature = "datafusion")]

@@ -1,0 +1,125 @@
+//! `ebbstore import-milvus`
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use ebbstore::milvus::{Import, Imported, Progress};
+use serde_json::json;
+
+use crate::cli::args::{ReportArgs, parse_size};
+use crate::cli::context::Context;
+use crate::cli::failure::{Failure, Result};
+use crate::cli::memory::bounded;
+use crate::cli::terminal::{ProgressBar, Table, count, escape, note, number, path};
+
+const EXAMPLES: &str = "\
+Examples:
+  ebbstore import-milvus volumes books --collection books
+  ebbstore import-milvus backups/monday books --collection books
+  ebbstore import-milvus /var/lib/milvus/data books --schema collection.json
+  ebbstore query books --as-of 2025-12-31T08:00:00Z";
+
+/// Make a collection from Milvus's files, with their history
+///
+/// Rows keep their timestamps and deletes, so --as-of reads any past state until the first
+/// compaction. The source is only read.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Milvus's volumes folder, a milvus-backup folder, or the folder that holds insert_log
+    src: PathBuf,
+
+    /// The folder to make the collection in
+    dir: PathBuf,
+
+    /// A schema in JSON, which may list the live "segments" and name the "partitions"
+    /// [default: collection.json in SRC, the backup's meta, etcd, or what the files tell]
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
+
+    /// Which collection, if SRC has several: an id, a name or DATABASE.NAME. It may be dropped
+    #[arg(long, value_name = "NAME_OR_ID")]
+    collection: Option<String>,
+
+    /// etcd's snap/db or a saved snapshot, for names, fields and live segments
+    /// [default: member/snap/db in SRC]
+    #[arg(long, value_name = "FILE")]
+    etcd: Option<PathBuf>,
+
+    /// Keep the process to about this much memory; without it, the heap has 256MiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory: Option<u64>,
+
+    #[command(flatten)]
+    report: ReportArgs,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let options = context.write_options()?;
+        let options = bounded(options, self.memory);
+        let mut import = Import::new(context.location(&self.src)?).options(options);
+        import = self.collection.iter().fold(import, Import::collection);
+        import = self.etcd.iter().fold(import, Import::etcd);
+        if let Some(file) = &self.schema {
+            import = import.schema_json(read_text(file)?);
+        }
+        let bar = ProgressBar::new("Importing");
+        let import = import.on_progress(move |Progress { bytes_read, bytes_total, .. }| {
+            bar.set_bytes(bytes_read, bytes_total);
+            ControlFlow::Continue(())
+        });
+        let imported = import.run(context.location(&self.dir)?)?;
+        drop(import);
+
+        imported.notes.iter().for_each(|text| note(format!("note: {}", escape(text))));
+        self.report.print(json!({
+            "collection_id": imported.collection_id,
+            "segments_read": imported.segments_read,
+            "rows_read": imported.rows_read,
+            "rows_repeated": imported.rows_repeated,
+            "rows_deleted": imported.rows_deleted,
+            "rows_shadowed": imported.rows_shadowed,
+            "rows_left": imported.rows_left,
+        }))?;
+        self.report.say(format!(
+            "Imported {} of collection {} into {}.\n\n{}\n\n\
+             RowIDs, and the ids of partitions and segments, are renumbered.\n\
+             --as-of reads the history until a compaction drops it.",
+            count(imported.segments_read, "segment"),
+            match &*imported.collection_name {
+                "" => imported.collection_id.to_string(),
+                name => format!("{name:?} ({})", imported.collection_id),
+            },
+            path(&self.dir),
+            report(&imported),
+        ));
+        Ok(())
+    }
+}
+
+/// Follows a byte-order mark, since PowerShell's `>` writes UTF-16.
+fn read_text(file: &Path) -> Result<String> {
+    let bytes = fs::read(file).map_err(|cause| Failure::in_file(file, cause))?;
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    match serde_json::from_str::<serde::de::IgnoredAny>(&text) {
+        _ if is_malformed => Err(Failure::in_file(file, "a schema is JSON in UTF-8")),
+        Err(cause) => Err(Failure::in_file(file, format!("this is not valid JSON: {cause}"))),
+        Ok(_) => Ok(text.into_owned()),
+    }
+}
+
+fn report(imported: &Imported) -> Table {
+    let mut table = Table::new("<><");
+    for (label, rows, meaning) in [
+        ("read", imported.rows_read, "rows in the insert logs"),
+        ("repeated", imported.rows_repeated, "with the key and timestamp of another; stored once"),
+        ("deleted", imported.rows_deleted, "by Milvus"),
+        ("shadowed", imported.rows_shadowed, "by a newer row of their key"),
+        ("left", imported.rows_left, "live unless expired"),
+    ] {
+        table.row([label, &number(rows), meaning]);
+    }
+    table
+}
