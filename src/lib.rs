@@ -54,6 +54,7 @@ pub use collection::{
 pub use distance::{Metric, QueryVector};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{FieldPath, Filter};
+pub use parallel::Cancellation;
 pub use query::{Query, Scan, Search, SegmentView, Snapshot};
 pub use schema::{DataType, Field, FieldId, Schema, SchemaBuilder, Value};
 pub use storage::Location;

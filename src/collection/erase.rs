@@ -159,7 +159,7 @@ fn keys_matching(view: &View, wanted: &Filter) -> Result<Vec<ArrayRef>> {
         Ok(Some(filter(&chunk.column_once(schema.key())?, &matches.into())?))
     };
     for segment in view.segments().filter(|any| any.summary().is_none_or(|rows| may_match(rows))) {
-        keys.extend(parallel::try_map(segment.chunks()?, search)?.into_iter().flatten());
+        keys.extend(parallel::try_map_isolated(segment.chunks()?, search)?.into_iter().flatten());
     }
     Ok(keys)
 }
@@ -187,7 +187,8 @@ impl Traces {
             if segment.as_sealed().is_none_or(|sealed| sealed.may_be_hit_by(&traces.keys)) {
                 let hits =
                     |chunk: &Arc<Chunk>| Ok(chunk.find_row_deletes(&traces.keys)?.len() as u64);
-                let rows: u64 = parallel::try_map(segment.chunks()?, hits)?.into_iter().sum();
+                let rows: u64 =
+                    parallel::try_map_isolated(segment.chunks()?, hits)?.into_iter().sum();
                 traces.rows += rows;
                 traces.segments.extend((rows > 0).then_some(segment));
             }

@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::iter::Sum;
 use std::time::Duration;
 
-use rayon::prelude::*;
-
 use super::Collection;
 use super::holders::{Holder, outside_holders};
 use crate::compaction::{Policy, Reason, Round, share_of};
 use crate::error::Result;
+use crate::parallel;
 use crate::query::{AnySegment, Snapshot};
 use crate::segment::{Chunk, Level, Segment, SegmentInfo, State};
 use crate::time::{Moment, Timestamp, micros_of};
@@ -215,7 +214,7 @@ fn count_fates(snapshot: &Snapshot, any: &AnySegment) -> Result<RowCounts> {
         Ok([chunk.rows, undeleted, kept, live].map(|rows| rows as u64))
     };
     let chunks = any.chunks()?;
-    let counts = chunks.par_iter().map(narrowing).collect::<Result<Vec<_>>>()?;
+    let counts = parallel::try_map(chunks, narrowing)?;
     let [stored, undeleted, kept, live] = [0, 1, 2, 3].map(|at| counts.iter().map(|c| c[at]).sum());
     let in_memory = || chunks.iter().map(|chunk| chunk.memory_bytes).sum();
     let bytes = segment.map_or_else(in_memory, |segment| segment.info.stored_bytes());

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use rayon::prelude::*;
-
 use super::file::{UNKNOWN, fetch_and_inspect, should_be_known};
 use super::node::{Node, Record, record};
 use crate::error::Error;
 use crate::milvus::files::{Listing, Place, Role};
+use crate::parallel;
 use crate::storage::Storage;
 
 pub(super) struct FolderSummary<'a> {
@@ -31,8 +30,7 @@ struct Entry<'a> {
 type Placed<'a> = (Place<'a>, &'a Entry<'a>);
 
 pub(super) fn summarise<'a>(storage: &dyn Storage, files: &'a Listing) -> FolderSummary<'a> {
-    let entries: Vec<_> =
-        files.par_iter().map(|(path, size)| entry(storage, path, *size)).collect();
+    let entries = parallel::map(files, |(path, size)| entry(storage, path, *size));
     let (mut placed, mut others) = (Vec::new(), Vec::new());
     for entry in &entries {
         match Place::of(&entry.name).filter(|place| place.role != Role::StorageV3) {

@@ -7,13 +7,13 @@ use arrow::buffer::ScalarBuffer;
 use arrow::compute::is_not_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::Int64Type;
-use rayon::prelude::*;
 
 use super::column_group::{Columns, GroupReader};
 use super::files::{LogFile, SegmentFiles};
 use super::packed::PackedFile;
 use crate::binlog::{Binlog, ParquetFile};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::{Field, Schema, TIMESTAMP_FIELD, Value};
 use crate::segment::columns::timestamps_of;
 use crate::storage::{Bytes, Storage};
@@ -126,7 +126,7 @@ impl<'a> SegmentReader<'a> {
                     file.require_listed_rows(column.len()).map(|()| column)
                 })
             };
-            let columns = present.par_iter().map(read).collect::<Result<Vec<_>>>()?;
+            let columns = parallel::try_map(&present, read)?;
             let rows = columns.last().map_or(0, |timestamps| timestamps.len());
             if let Some((column, (_, file))) =
                 columns.iter().zip(&present).find(|c| c.0.len() != rows)
@@ -148,7 +148,7 @@ impl<'a> SegmentReader<'a> {
         };
         let mut groups: Vec<_> = self.segment.inserts.iter().map(open).collect();
         loop {
-            groups.par_iter_mut().try_for_each(|group| group.refill(self.storage))?;
+            parallel::try_map(&mut groups, |group| group.refill(self.storage))?;
             let rows = groups.iter().map(|group| group.rows).min().unwrap_or(0);
             if rows > 0 {
                 emit(groups.iter_mut().flat_map(|group| group.take(rows)).collect())?;

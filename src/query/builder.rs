@@ -2,7 +2,6 @@
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::concat_batches;
-use rayon::prelude::*;
 
 use super::projection::Projection;
 use super::selector::{Located, Selector};
@@ -118,8 +117,8 @@ impl Query {
         let (chunks, store) = (selector.chunks_of(mixed)?, &selector.view.version.store);
         let count_in =
             |located: &Located| Ok(selector.matching(located)?.count(located.chunk.rows) as u64);
-        let count = whole.iter().map(AnySegment::rows).sum::<u64>()
-            + store.overlapping(|| chunks.par_iter().map(count_in).sum::<Result<u64>>())?;
+        let counted = store.overlapping(|| parallel::try_map(&chunks, count_in))?;
+        let count: u64 = whole.iter().map(AnySegment::rows).chain(counted).sum();
         Ok(count.saturating_sub(self.offset).min(self.limit))
     }
 
@@ -194,9 +193,9 @@ impl Query {
                 let mut chunks = selector.chunks_of(vec![segment])?;
                 chunks.retain(|located| after < located.chunk.times.last);
                 let store = &selector.view.version.store;
-                for some in chunks.chunks(store.overlapping(rayon::current_num_threads)) {
+                for some in chunks.chunks(store.overlapping(parallel::threads)) {
                     store
-                        .overlapping(|| parallel::try_map(some, keys_of))?
+                        .overlapping(|| parallel::try_map_isolated(some, keys_of))?
                         .into_iter()
                         .flatten()
                         .try_for_each(&mut take)?;

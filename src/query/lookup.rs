@@ -5,10 +5,9 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::selector::Selector;
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::Field;
 use crate::segment::{
     Chunk, ChunkSpan, Growing, KeyRange, KeyRef, Purpose, Segment, SegmentInfo, unless_damaged,
@@ -100,7 +99,7 @@ impl Selector {
             self.find_in(segment, chunk, &sought.keys[span.clone()], &sought.details[span])
         };
         let in_chunks: Vec<_> = match store.is_remote() || keys.len() >= PARALLEL_KEYS {
-            true => store.overlapping(|| tasks.into_par_iter().map(run).collect::<Result<_>>())?,
+            true => store.overlapping(|| parallel::try_map(tasks, run))?,
             false => tasks.into_iter().map(run).collect::<Result<_>>()?,
         };
         found.extend(in_chunks.into_iter().flatten());
@@ -208,10 +207,10 @@ impl Selector {
                 true => self.fetch_ahead(segment, chunk, &[], fields),
                 false => Ok(()),
             };
-            let (rows, others) = rayon::join(|| chunk.rows_with(key), others);
+            let (rows, others) = parallel::join(|| chunk.rows_with(key), others);
             unless_damaged(rows).and(others)
         };
-        self.view.version.store.overlapping(|| cold.par_iter().try_for_each(fetch))
+        self.view.version.store.overlapping(|| parallel::try_map(&cold, fetch)).map(drop)
     }
 
     /// Fetches at once what it takes to tell whether some rows are visible, and to read `fields`.
@@ -235,10 +234,9 @@ impl Selector {
         if deletes.is_empty() {
             return chunk.fetch_ahead(&wanted, rows);
         }
-        let load =
-            || deletes.par_iter().try_for_each(|d| unless_damaged(d.load_for(Purpose::Lookup)));
+        let load = || parallel::try_map(&deletes, |d| unless_damaged(d.load_for(Purpose::Lookup)));
         let (columns, deletes) =
-            version.store.overlapping(|| rayon::join(|| chunk.fetch_ahead(&wanted, rows), load));
-        columns.and(deletes)
+            version.store.overlapping(|| parallel::join(|| chunk.fetch_ahead(&wanted, rows), load));
+        columns.and(deletes.map(drop))
     }
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
-use rayon::prelude::*;
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
@@ -107,7 +106,7 @@ impl Projection {
                 rows[members[0]].0.take_rows(field, taken, Purpose::Lookup)
             };
             let parts: Vec<_> = match is_parallel {
-                true => groups.par_iter().zip(&rows_by_group).map(part).collect::<Result<_>>()?,
+                true => parallel::try_map(groups.iter().zip(&rows_by_group), part)?,
                 false => groups.iter().zip(&rows_by_group).map(part).collect::<Result<_>>()?,
             };
             match &parts[..] {
@@ -116,7 +115,7 @@ impl Projection {
             }
         };
         let columns = match is_parallel {
-            true => self.fields().par_iter().map(column).collect::<Result<_>>()?,
+            true => parallel::try_map(self.fields(), column)?,
             false => self.fields().iter().map(column).collect::<Result<_>>()?,
         };
         self.batch(columns, rows.len())

@@ -9,7 +9,6 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::FilterBuilder;
 use arrow::datatypes::SchemaRef;
-use rayon::prelude::*;
 
 use super::projection::Projection;
 use super::selector::{Located, Selector};
@@ -124,18 +123,17 @@ impl Scan {
                 let next: Vec<_> = chunks.drain(..count).collect();
                 let most = match parallel::is_on_network() {
                     true => MAX_REMOTE_CHUNKS,
-                    false => 2 * rayon::current_num_threads(),
+                    false => 2 * parallel::threads(),
                 };
                 *read_ahead = (*read_ahead * 2).min(most);
-                let masks = next.par_iter().map(|located| selector.matching(located));
-                let masks = masks.collect::<Result<Vec<_>>>()?.into_iter().zip(&next);
+                let masks = parallel::try_map(&next, |located| selector.matching(located))?;
                 let admit = |(mask, Located { chunk, .. }): (Mask, &Located)| {
                     window.admit(mask.count(chunk.rows)).map(|span| (chunk.clone(), mask, span))
                 };
                 let read = |(chunk, mask, (offset, rows)): (Arc<Chunk>, Mask, _)| {
                     matching_rows(projection, &chunk, mask, offset..offset + rows)
                 };
-                masks.filter_map(admit).collect::<Vec<_>>().into_par_iter().map(read).collect()
+                parallel::try_map(masks.into_iter().zip(&next).filter_map(admit), read)
             }
             ScanOrder::Merged(merge) => {
                 let pieces = merge.next_pieces()?;
@@ -148,8 +146,7 @@ impl Scan {
                     let columns = columns.iter().map(|column| column.slice(offset, rows));
                     Ok(vec![projection.batch(columns.collect(), rows)?])
                 };
-                let admitted: Vec<_> = pieces.into_iter().filter_map(admit).collect();
-                admitted.into_par_iter().map(read).collect::<Result<_>>()
+                parallel::try_map(pieces.into_iter().filter_map(admit), read)
             }
         }?;
         ready.extend(batches.into_iter().flatten());
@@ -200,7 +197,7 @@ fn matching_rows(
         };
         Ok((values, true))
     };
-    let columns: Vec<(ArrayRef, bool)> = fields.par_iter().map(column).collect::<Result<_>>()?;
+    let columns: Vec<(ArrayRef, bool)> = parallel::try_map(fields, column)?;
     let batch = |start: usize| {
         let rows = at_once.min(span.end - start);
         let slice = |(column, is_stored): &(ArrayRef, bool)| {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float32Array, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
-use rayon::prelude::*;
 
 use super::projection::Projection;
-use super::selector::{Located, Selector};
+use super::selector::Selector;
 use crate::distance::{Hit, Metric, QueryVector, Scorer};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::{Field, Schema};
 use crate::segment::{Chunk, Keys, Purpose};
 use crate::visibility::{Mask, Rows};
@@ -63,7 +63,8 @@ impl Search {
         let chunks = selector.chunks()?;
         let none = || vec![Vec::new(); self.vectors.len()];
 
-        let in_chunk = |(source, located): (usize, &Located)| {
+        let in_chunk = |source: usize| {
+            let located = &chunks[source];
             if !located.chunk.has(field) {
                 return Ok(none());
             }
@@ -95,9 +96,11 @@ impl Search {
                 hits.sort_by(|a, b| scorer.compare(a.distance, b.distance));
                 hits.truncate(self.with_ties(hits));
             }
-            Ok(all)
+            all
         };
-        let candidates = chunks.par_iter().enumerate().map(in_chunk).try_reduce(none, combine)?;
+        let add = |best, source| Ok(combine(best, in_chunk(source)?));
+        let candidates =
+            parallel::try_fold(chunks.len(), none, add)?.into_iter().fold(none(), combine);
 
         let finish = |mut hits: Vec<Hit>| {
             let chunk = |hit: &Hit| &*chunks[hit.source as usize].chunk;
@@ -108,7 +111,7 @@ impl Search {
             let rows: Vec<_> = hits.iter().map(|hit| (chunk(hit), hit.row as usize)).collect();
             with_distances(schema, &projection.take(&rows)?, &hits)
         };
-        candidates.into_par_iter().map(finish).collect()
+        parallel::try_map(candidates, finish)
     }
 
     /// How many of some hits, best first, are in the top or tie with the last that is.

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanBufferBuilder, RecordBatch};
 use arrow::buffer::BooleanBuffer;
-use rayon::prelude::*;
 
 use super::projection::Projection;
 use super::selector::{Located, Selector};
 use super::{AnySegment, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
+use crate::parallel;
 use crate::segment::{Chunk, SegmentInfo, State, Store};
 
 /// The stored rows of one segment, dead ones included, addressed by offset.
@@ -71,7 +71,7 @@ impl SegmentView {
             Ok(starts.map(|start| first.slice(0, at_once.min(chunk.rows - start))).collect())
         };
         let chunks = self.segment.chunks()?;
-        let read = || chunks.par_iter().map(arrays).collect::<Result<Vec<Vec<_>>>>();
+        let read = || parallel::try_map::<_, Vec<_>>(chunks, arrays);
         Ok(self.store().overlapping(read)?.concat())
     }
 
@@ -82,9 +82,7 @@ impl SegmentView {
             selector.matching(&Located { segment: self.segment.clone(), chunk: chunk.clone() })
         };
         let chunks = self.segment.chunks()?;
-        let masks = self
-            .store()
-            .overlapping(|| chunks.par_iter().map(matching).collect::<Result<Vec<_>>>())?;
+        let masks = self.store().overlapping(|| parallel::try_map(chunks, matching))?;
         let mut bits = BooleanBufferBuilder::new(self.num_of_rows() as usize);
         masks.iter().zip(chunks).for_each(|(mask, chunk)| mask.append_to(&mut bits, chunk.rows));
         Ok(bits.finish())

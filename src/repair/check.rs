@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
-use rayon::prelude::*;
 
 use super::findings::as_damage;
 use super::relist::relist;
 use crate::binlog::{self, KeyStats, PageDirectory};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::query::DEFAULT_CACHE_BYTES;
 use crate::schema::{Bounds, Field, FieldId, Schema, TIMESTAMP_FIELD};
 use crate::segment::columns::timestamps_of;
@@ -45,8 +45,8 @@ impl Checker {
     }
 
     /// One fault for each bad file. Afterwards the segment has its list of binlogs, unless neither
-    /// its description nor the binlogs themselves give that.
-    pub fn check(&self, info: &mut SegmentInfo) -> Vec<Fault> {
+    /// its description nor the binlogs themselves give that. It fails only if it is cancelled.
+    pub fn check(&self, info: &mut SegmentInfo) -> Result<Vec<Fault>> {
         let fault = |part, result: Result<()>| result.err().map(|error| (part, error));
         let described = info.read_description(&*self.store.storage).map(drop).map_err(as_damage);
         let mut faults = Vec::new();
@@ -57,17 +57,19 @@ impl Checker {
             }
         }
         let info = &*info;
-        let chunks = info.known_chunks().unwrap_or_default().par_iter().enumerate();
-        faults.par_extend(chunks.flat_map_iter(|(at, chunk)| self.chunk(info, at, chunk)));
+        let chunks = info.known_chunks().unwrap_or_default().iter().enumerate();
+        let of_chunks = parallel::try_map(chunks, |(at, chunk)| Ok(self.chunk(info, at, chunk)))?;
+        faults.extend(of_chunks.into_iter().flatten());
         if faults.is_empty() && info.known_chunks().is_some() {
             faults.extend(fault(Component::Percentiles, self.percentiles(info)));
         }
-        let deltas = info.deltas.par_iter();
-        faults.par_extend(
-            deltas.filter_map(|d| fault(Component::Delta(d.log_id), self.delta(info, d))),
-        );
+        let of_deltas = parallel::map(&info.deltas, |delta| {
+            fault(Component::Delta(delta.log_id), self.delta(info, delta))
+        });
+        faults.extend(of_deltas.into_iter().flatten());
         faults.extend(fault(Component::Description, described));
-        faults
+        // A check that was cut short has said nothing of its file.
+        parallel::check_cancellation().map(|()| faults)
     }
 
     fn chunk(&self, info: &SegmentInfo, at: usize, chunk: &ChunkInfo) -> Vec<Fault> {

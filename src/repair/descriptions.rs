@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use rayon::prelude::*;
-
 use super::inventory::Inventory;
 use crate::error::Error;
+use crate::parallel;
 use crate::segment::{Description, SegmentInfo};
 use crate::storage::Storage;
 use crate::versions::Manifest;
@@ -28,10 +27,11 @@ impl Descriptions {
             // It is known to have committed, and so needs no siblings.
             Some(Description { schema: catalog.schema.clone(), info, siblings: vec![id] })
         };
-        let read = (inventory.segments.par_iter())
-            .map(|(&id, traces)| (id, Description::read(storage, traces.address)));
+        let read = parallel::map(&inventory.segments, |(&id, traces)| {
+            (id, Description::read(storage, traces.address))
+        });
         let mut all = Self::default();
-        for (id, result) in read.collect::<Vec<_>>() {
+        for (id, result) in read {
             match result.or_else(|error| stand_in(id).ok_or(error)) {
                 Ok(description) => _ = all.readable.insert(id, description),
                 Err(error) => _ = all.unreadable.insert(id, error),

@@ -13,6 +13,7 @@ use super::inventory::Traces;
 use super::lineage::{Evidence, Fate, trace};
 use crate::binlog::{Binlog, Checksum};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
 use crate::schema::{DataType, Edits, Field, Schema};
 use crate::segment::{ALL_PARTITIONS, DeltaInfo, FileInfo, Key, Keys, SegmentInfo, check_fit};
 use crate::storage::Storage;
@@ -60,7 +61,10 @@ pub(super) fn infer(
         inventory: &state.inventory,
         flushed,
         was_committed: &|id| earlier.as_ref().is_some_and(|commit| commit.deltas.contains_key(&id)),
-        is_sound: &|info| checker.check(&mut info.clone()).is_empty(),
+        is_sound: &|info| {
+            let faults = parallel::uncancellable(|| checker.check(&mut info.clone()));
+            faults.is_ok_and(|faults| faults.is_empty())
+        },
     };
     let fates = trace(descriptions, &evidence);
     let mut sorted = Sorted::default();

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::check::{Checker, Component, Fault};
 use super::commits::{ChangingFiles, LastCommit};
 use super::findings::{Findings, counted, spanned};
 use super::restore::restore;
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::segment::{
     Chunk, DeleteSource, DeltaInfo, Level, Segment, SegmentInfo, Store, percentile_field,
 };
@@ -58,7 +57,7 @@ impl Survey {
             implied_deletes: Vec::new(),
             unrecorded: Vec::new(),
         };
-        survey.check_segments(&checker, findings);
+        survey.check_segments(&checker, findings)?;
         survey.kept_writes =
             survey.state.log.check(&survey.store, &survey.manifest.catalog, findings);
         if let Err(error) = survey.check_keys(&checker, superseded, findings) {
@@ -68,10 +67,9 @@ impl Survey {
         Ok(Some(survey))
     }
 
-    fn check_segments(&mut self, checker: &Checker, findings: &mut Findings) {
+    fn check_segments(&mut self, checker: &Checker, findings: &mut Findings) -> Result<()> {
         let mut segments = std::mem::take(&mut self.manifest.segments);
-        let faults: Vec<_> =
-            segments.par_iter_mut().map(|info| checker.check(Arc::make_mut(info))).collect();
+        let faults = parallel::try_map(&mut segments, |info| checker.check(Arc::make_mut(info)))?;
         let expiry_field = percentile_field(&checker.schema).map(|field| field.id());
         for (info, faults) in segments.into_iter().zip(faults) {
             findings.segments += 1;
@@ -83,6 +81,7 @@ impl Survey {
             let mended = self.mend(checker, info, &faults, findings);
             self.manifest.segments.extend(mended.map(Arc::new));
         }
+        Ok(())
     }
 
     /// The segment without its faults, unless it must be given up.
@@ -163,7 +162,7 @@ impl Survey {
                     .find_new_row_deletes(&self.implied_deletes, &known)
                     .map(|row_deletes| row_deletes.len())
             };
-            let count = segment.chunks()?.par_iter().map(count).sum::<Result<usize>>()?;
+            let count = parallel::try_map(segment.chunks()?, count)?.into_iter().sum::<usize>();
             if count == 0 {
                 continue;
             }
@@ -187,8 +186,8 @@ impl Survey {
         let (mut newer, mut copies) = (Vec::new(), Vec::new());
         for info in self.manifest.segments.iter().rev() {
             let chunks = Segment::open(&self.store, info.clone()).chunks()?.to_vec();
-            let masks = chunks.par_iter().map(|chunk| chunk.without_duplicates(&newer));
-            if masks.collect::<Result<Vec<_>>>()?.iter().all(|mask| matches!(mask, Mask::All)) {
+            let masks = parallel::try_map(&chunks, |chunk| chunk.without_duplicates(&newer))?;
+            if masks.iter().all(|mask| matches!(mask, Mask::All)) {
                 newer.extend_from_slice(&chunks);
             } else {
                 let action = format!("leave out segment {}: a newer one holds its rows", info.id());

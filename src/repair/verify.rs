@@ -3,6 +3,7 @@
 use super::findings::Findings;
 use super::survey::Survey;
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::storage::Location;
 use crate::time::Timestamp;
 
@@ -43,6 +44,8 @@ impl Verification {
 pub fn verify(location: impl Into<Location>) -> Result<Verification> {
     let mut findings = Findings::default();
     let survey = Survey::take(location.into().into_storage()?, &mut findings)?;
+    // Checks that were cut short would pass for problems.
+    parallel::check_cancellation()?;
     let last_timestamp =
         survey.map_or_else(Timestamp::default, |Survey { manifest, state, .. }| {
             let logged =

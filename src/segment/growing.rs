@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use rpds::RedBlackTreeMapSync;
 
 use super::{Chunk, ChunkLimits, Columns, DeleteSource};
@@ -184,7 +183,7 @@ pub(crate) fn drop_duplicates(chunks: Vec<Arc<Chunk>>) -> Result<Vec<Arc<Chunk>>
         _ => Ok(Some(chunk.clone())),
     };
     // Sorted first, or the tasks below would all wait for the same chunks.
-    parallel::try_map(&chunks, |chunk| chunk.key_index())?;
-    let kept = parallel::try_map(chunks.par_iter().enumerate(), keep_last)?;
+    parallel::try_map_isolated(&chunks, |chunk| chunk.key_index())?;
+    let kept = parallel::try_map_isolated(chunks.iter().enumerate(), keep_last)?;
     Ok(kept.into_iter().flatten().collect())
 }

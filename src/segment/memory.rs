@@ -6,7 +6,6 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::{FilterBuilder, concat, filter_record_batch};
-use rayon::prelude::*;
 
 use super::Chunk;
 use super::columns::{span_bytes, timestamp_column, timestamps_of};
@@ -122,8 +121,8 @@ impl Columns {
             spans.push(start..end);
             start = end;
         }
-        let chunks = spans.into_par_iter().filter_map(|span| Chunk::in_memory(self.slice(span)));
-        parallel::isolated(|| chunks.collect())
+        let chunks = || parallel::map(spans, |span| Chunk::in_memory(self.slice(span)));
+        parallel::isolated(chunks).into_iter().flatten().collect()
     }
 
     fn slice(&self, span: Range<usize>) -> Self {

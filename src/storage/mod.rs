@@ -15,8 +15,6 @@ use std::any::Any;
 use std::fmt::Debug;
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 pub use bytes::Bytes;
 pub(crate) use counted::{Counted, Requests};
 pub use local::LocalStorage;
@@ -130,7 +128,7 @@ pub(crate) fn try_each<I: Sync, T: Send>(
     action: impl Fn(&I) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     match storage.is_object_store() && items.len() > 1 {
-        true => parallel::on_network(|| items.par_iter().with_max_len(1).map(&action).collect()),
+        true => parallel::on_network(|| parallel::try_map(items, &action)),
         false => parallel::try_on_disk(items, action),
     }
 }
@@ -142,7 +140,7 @@ pub(crate) fn both<A: Send, B: Send>(
     second: impl FnOnce() -> B + Send,
 ) -> (A, B) {
     match storage.is_object_store() {
-        true => parallel::on_network(|| rayon::join(first, second)),
+        true => parallel::on_network(|| parallel::join(first, second)),
         false => (first(), second()),
     }
 }

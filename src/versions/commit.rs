@@ -149,6 +149,10 @@ impl Commit<'_> {
     }
 
     fn write(self) -> Result<()> {
+        parallel::uncancellable(|| self.write_files())
+    }
+
+    fn write_files(self) -> Result<()> {
         let Self { versions, mut head, base, edit, form, .. } = self;
         let storage = versions.storage();
         if base.needs_upgrade() || edit.catalog.first_log != base.catalog.first_log {

@@ -119,7 +119,7 @@ impl Versions {
     /// Removes the segments that no snapshot and no job still needs. It lists no data files.
     pub fn remove_obsolete(&self) -> Result<Freed> {
         let _alone = self.collecting.lock();
-        self.remove_obsolete_segments()
+        parallel::uncancellable(|| self.remove_obsolete_segments())
     }
 
     /// As [`remove_obsolete`](Self::remove_obsolete), and sweeps for orphans if there may be any, or
@@ -127,14 +127,15 @@ impl Versions {
     pub fn collect_garbage(&self, always_sweeps: bool) -> Result<Freed> {
         let _alone = self.collecting.lock();
         let may_have_orphans = self.ids.lock().may_have_orphans.clone();
-        let mut freed = self.remove_obsolete_segments()?;
+        let mut freed = parallel::uncancellable(|| self.remove_obsolete_segments())?;
         let head = self.head.lock();
         let is_released =
             head.garbage.awaits_inherited_pins && head.garbage.inherited_pins().next().is_none();
         drop(head);
         if may_have_orphans.swap(false, SeqCst) || is_released || always_sweeps {
             let _span = tracing::info_span!("collect_garbage").entered();
-            freed.add(self.sweep().inspect_err(|_| may_have_orphans.store(true, SeqCst))?);
+            let swept = parallel::uncancellable(|| self.sweep());
+            freed.add(swept.inspect_err(|_| may_have_orphans.store(true, SeqCst))?);
         }
         Ok(freed)
     }

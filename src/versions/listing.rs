@@ -15,7 +15,7 @@ pub(crate) struct Listing(pub(super) Vec<(String, u64)>);
 impl Listing {
     pub fn take(storage: &dyn Storage, folders: &[impl AsRef<str> + Sync]) -> Result<Self> {
         let mut files =
-            parallel::try_map(folders, |folder| storage.list(folder.as_ref()))?.concat();
+            parallel::try_map_isolated(folders, |folder| storage.list(folder.as_ref()))?.concat();
         files.retain(|(path, _)| writer_id(path).is_some());
         files.sort_unstable();
         Ok(Self(files))

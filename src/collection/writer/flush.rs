@@ -92,10 +92,12 @@ impl Writer {
     fn flush_frozen(&self, frozen: &Frozen) -> Result<()> {
         let _span = tracing::info_span!("flush").entered();
         let job = self.versions.start_job();
-        let flushed = match self.write_frozen(&job, frozen, Replacements::Recorded) {
+        // Other writes may be waiting for the room that it makes.
+        let write = |how| parallel::uncancellable(|| self.write_frozen(&job, frozen, how));
+        let flushed = match write(Replacements::Recorded) {
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 tracing::warn!(%error, "a damaged segment could not be searched for replaced rows");
-                self.write_frozen(&job, frozen, Replacements::LeftToLevelZero)
+                write(Replacements::LeftToLevelZero)
             }
             result => result.inspect(|()| job.leaves_no_orphans()),
         };
@@ -162,7 +164,7 @@ pub(super) fn record_replacements(
         let known = [&target.deletes_with(base.level_zero()), known].concat();
         record_deletes(output, job, target, rewrites, &known)
     };
-    let deltas = parallel::try_map(&targets, record)?;
+    let deltas = parallel::try_map_isolated(&targets, record)?;
     targets
         .iter()
         .zip(deltas)

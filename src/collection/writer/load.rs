@@ -184,7 +184,8 @@ impl<'a> Load<'a> {
 
     fn restamp(&mut self, timestamp: Timestamp) -> Result<()> {
         let output = &self.sink.output;
-        self.written = parallel::try_map(&self.written, |info| output.restamp(info, timestamp))?;
+        self.written =
+            parallel::try_map_isolated(&self.written, |info| output.restamp(info, timestamp))?;
         // The search for duplicates has cached keys with their first timestamp.
         let ids: HashSet<_> = self.written.iter().map(SegmentInfo::id).collect();
         output.store.retain_segments(|id| !ids.contains(&id));
@@ -232,11 +233,12 @@ impl<'a> Load<'a> {
         let record = |segment: &Segment| {
             let deletes = self.deletes_in(segment.info.partition_id());
             let hits = |chunk: &Arc<Chunk>| Ok(chunk.find_row_deletes(&deletes)?.len() as u64);
-            let deleted = parallel::try_map(segment.chunks()?, hits)?.into_iter().sum::<u64>();
+            let deleted =
+                parallel::try_map_isolated(segment.chunks()?, hits)?.into_iter().sum::<u64>();
             let causes = [&rewrites[..], &deletes].concat();
             Ok((record_deletes(output, delta_job, segment, &causes, &[])?, deleted))
         };
-        let recorded = parallel::try_map(&*new, record)?;
+        let recorded = parallel::try_map_isolated(&*new, record)?;
         let mut loaded = LoadedRows::default();
         for (segment, (deltas, deleted)) in new.iter().zip(recorded) {
             loaded.stored += segment.info.num_of_rows();
@@ -272,8 +274,9 @@ impl<'a> Load<'a> {
         let (mut kept, mut later) = (Vec::new(), &all[..]);
         for segment in &segments {
             later = &later[segment.chunks()?.len()..];
-            let masks =
-                parallel::try_map(segment.chunks()?, |chunk| chunk.without_duplicates(later))?;
+            let masks = parallel::try_map_isolated(segment.chunks()?, |chunk| {
+                chunk.without_duplicates(later)
+            })?;
             if masks.iter().all(|mask| matches!(mask, Mask::All)) {
                 kept.push(SegmentInfo::clone(&segment.info));
                 continue;

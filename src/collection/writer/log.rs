@@ -4,6 +4,7 @@ use super::Writer;
 use super::queue::Answer;
 use crate::collection::Durability;
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::uncancellable;
 use crate::query::View;
 use crate::schema::Schema;
 use crate::time::Timestamp;
@@ -105,7 +106,7 @@ impl Writer {
         if records.is_empty() {
             return answers;
         }
-        if let Err(error) = self.versions.fatal(self.append(log, &records)) {
+        if let Err(error) = self.versions.fatal(uncancellable(|| self.append(log, &records))) {
             return answers.into_iter().map(|answer| answer.and(Err(error.clone()))).collect();
         }
         // A commit may have changed the rest of the view meanwhile, but not its newest rows.

@@ -21,7 +21,7 @@ impl<'a> Shards<'a> {
         let count = schema.shards();
         let deal =
             |chunk: &Arc<Chunk>| Ok(Keys::new(&chunk.column_once(schema.key())?)?.by_shard(count));
-        let rows = if count > 1 { parallel::try_map(chunks, deal)? } else { Vec::new() };
+        let rows = if count > 1 { parallel::try_map_isolated(chunks, deal)? } else { Vec::new() };
         Ok(Self { chunks, count, rows })
     }
 

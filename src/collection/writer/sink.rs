@@ -85,13 +85,16 @@ impl<'a> SegmentSink<'a> {
         chunks: &[Arc<Chunk>],
         deletes: &[DeleteSource],
     ) -> Result<Vec<SegmentInfo>> {
-        let row_deletes = parallel::try_map(chunks, |chunk| chunk.find_row_deletes(deletes))?;
+        let row_deletes =
+            parallel::try_map_isolated(chunks, |chunk| chunk.find_row_deletes(deletes))?;
         let (shards, mut segments) = (Shards::of(&self.output.schema, chunks)?, Vec::new());
         let grouping = self.windows_for(partition, chunks)?;
         let windows = grouping.clone().unwrap_or(Windows::SINGLE);
         let expiries = match windows.count() {
             1 => Vec::new(),
-            _ => parallel::try_map(chunks, |chunk| expiries_in(&self.output.schema, chunk))?,
+            _ => {
+                parallel::try_map_isolated(chunks, |chunk| expiries_in(&self.output.schema, chunk))?
+            }
         };
         for shard in shards.occupied() {
             for window in 0..windows.count() {

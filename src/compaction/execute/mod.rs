@@ -160,7 +160,7 @@ impl Task<'_> {
         let job = self.claim_ids()?.start;
         let total = self.inputs.iter().map(|target| target.info.num_of_rows()).sum();
         let (mut amended, mut done) = (Vec::new(), 0);
-        for targets in self.inputs.chunks(rayon::current_num_threads()) {
+        for targets in self.inputs.chunks(parallel::threads()) {
             let amend = |target: &Segment| {
                 let new: Vec<_> = target.pending_in(&self.level_zero).collect();
                 let known: Vec<_> = target.delta_logs().collect();
@@ -171,7 +171,7 @@ impl Task<'_> {
                 }
                 Ok(info)
             };
-            amended.extend(parallel::try_map(targets, amend)?);
+            amended.extend(parallel::try_map_isolated(targets, amend)?);
             done += targets.iter().map(|target| target.info.num_of_rows()).sum::<u64>();
             self.executor.report(self.plan, done, total)?;
         }

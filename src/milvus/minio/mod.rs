@@ -9,12 +9,11 @@ pub(crate) mod meta;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use self::meta::{Content, ObjectMeta};
 use super::description::parse_json;
 use super::files::Listing;
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
 use crate::storage::{Bytes, Lock, LockMode, Storage};
 
 pub(crate) const OBJECT_META: &str = "xl.meta";
@@ -40,9 +39,9 @@ impl MinioFolder {
         for (path, _) in own.iter().filter(|(path, _)| path.ends_with(&format)) {
             require_one_drive(&inner.read(path)?).map_err(|e| e.in_file(inner.describe(path)))?;
         }
-        let names = files.par_iter().filter_map(|(path, size)| Some((object_of(path)?, **size)));
-        let sizes: BTreeMap<_, _> =
-            names.map(|(name, size)| (name, listed_size(&**inner, name, size))).collect();
+        let names = files.iter().filter_map(|(path, size)| Some((object_of(path)?, **size)));
+        let sized = parallel::map(names, |(name, size)| (name, listed_size(&**inner, name, size)));
+        let sizes = BTreeMap::from_iter(sized);
         if own.is_empty() && sizes.is_empty() {
             return Ok(None);
         }

@@ -10,8 +10,6 @@ mod piece;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use cursor::Cursor;
 use piece::LoadedChunk;
 pub(crate) use piece::Piece;
@@ -19,6 +17,7 @@ pub(crate) use piece::Piece;
 use super::columns::timestamp_column;
 use super::{Chunk, ChunkLimits, Key, Pick, same_timestamp};
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::{Field, TIMESTAMP_FIELD};
 use crate::visibility::{Mask, RowDelete, Rows};
 
@@ -62,7 +61,7 @@ impl MergeLimits {
         Self {
             chunk,
             slack_bytes: memory_budget / 16,
-            batch: 2 * rayon::current_num_threads(),
+            batch: 2 * parallel::threads(),
             batch_bytes: memory_budget / 8,
             files_are_mapped,
             fills_cache: false,
@@ -208,7 +207,7 @@ impl<'a> Merge<'a> {
         let count = within_slack.count().max(1);
         let inputs: Vec<_> = self.waiting.drain(..count).collect();
         let load = |input: &Input| Ok(self.load(input)?.map(|l| (input.chunk.keys.min.clone(), l)));
-        let loaded: Vec<_> = inputs.par_iter().map(load).collect::<Result<_>>()?;
+        let loaded = parallel::try_map(&inputs, load)?;
         self.loaded.extend(loaded.into_iter().flatten());
         Ok(())
     }
@@ -225,7 +224,7 @@ impl<'a> Merge<'a> {
             some => some.into_bits(chunk.rows),
         };
         let index = chunk.key_index()?;
-        let columns = self.fields.par_iter().map(|field| match self.limits.fills_cache {
+        let columns = parallel::try_map(&self.fields, |field| match self.limits.fills_cache {
             _ if !chunk.has(field) => field.absent_column(1),
             _ if field.id() == TIMESTAMP_FIELD && chunk.is_one_write() => {
                 Ok(timestamp_column(same_timestamp(chunk.times.first, 1)))
@@ -236,8 +235,7 @@ impl<'a> Merge<'a> {
             false => chunk.column_once(field),
         });
         let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
-        let source =
-            LoadedChunk::new(columns.collect::<Result<_>>()?, row_deletes, Some(heap_bytes));
+        let source = LoadedChunk::new(columns?, row_deletes, Some(heap_bytes));
         Ok(Some(Loaded::Rows(source, Cursor::new(index, &selected))))
     }
 

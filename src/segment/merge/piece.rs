@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
-use rayon::prelude::*;
 
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::Field;
 use crate::segment::columns::column_bytes;
 use crate::segment::{Chunk, Pick, gather};
@@ -87,11 +87,7 @@ impl Piece {
     }
 
     pub fn columns(&self, fields: &[Field]) -> Result<Vec<ArrayRef>> {
-        fields
-            .par_iter()
-            .enumerate()
-            .map(|(position, field)| self.column(position, field))
-            .collect()
+        parallel::try_map(fields.iter().enumerate(), |(at, field)| self.column(at, field))
     }
 
     /// The deletes that its rows carry, in order of row.

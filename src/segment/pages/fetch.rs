@@ -1,10 +1,9 @@
 //! Asking an object store for several columns at once, so that reading them in turn then finds
 //! them in the cache.
 
-use rayon::prelude::*;
-
 use super::log::PagedColumn;
 use crate::error::{ErrorKind, Result};
+use crate::parallel;
 use crate::schema::{Field, TIMESTAMP_FIELD};
 use crate::segment::Chunk;
 use crate::segment::cache::{CachedItem, Purpose};
@@ -25,7 +24,8 @@ impl Chunk {
         if missing.is_empty() {
             return Ok(());
         }
-        sealed.store.overlapping(|| missing.par_iter().map(fetch).try_for_each(unless_damaged))
+        let fetch_all = || parallel::try_map(&missing, |field| unless_damaged(fetch(field)));
+        sealed.store.overlapping(fetch_all).map(drop)
     }
 }
 

@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::concat;
 use bytes::Bytes;
-use rayon::prelude::*;
 
 use super::take_from;
 use crate::binlog::{DirectoryInfo, PageDictionary, PageDirectory};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::Field;
 use crate::segment::cache::{CacheKey, CachedItem, Purpose};
 use crate::segment::chunk::Sealed;
@@ -221,7 +221,7 @@ impl<'a> PagedColumn<'a> {
         };
         // A scan is parallel across chunks already, and may hold a lock that other tasks wait for.
         match self.purpose == Purpose::Lookup && numbers.len() >= PARALLEL_PAGES {
-            true => numbers.par_iter().zip(pages).map(decode).collect(),
+            true => parallel::try_map(numbers.iter().zip(pages), decode),
             false => numbers.iter().zip(pages).map(decode).collect(),
         }
     }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
-use rayon::prelude::*;
 
 use super::info::Percentiles;
 use super::logs::ChunkInfo;
@@ -138,8 +137,8 @@ impl Values<'_> {
             }
             Ok(total)
         };
-        let totals = (0..self.chunks).into_par_iter().try_fold(&empty, add_chunk);
-        parallel::isolated(|| totals.try_reduce(&empty, |a, b| Ok(merge(a, b))))
+        let totals = parallel::isolated(|| parallel::try_fold(self.chunks, &empty, add_chunk))?;
+        Ok(totals.into_iter().reduce(merge).unwrap_or_else(empty))
     }
 }
 

@@ -6,8 +6,6 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::{MAX_WINDOWS, NEVER, Windows, expiries_in};
 use crate::error::Result;
 use crate::parallel;
@@ -59,9 +57,9 @@ impl Histogram {
     /// Lives count from the horizon, since rows are kept until that has passed their expiry.
     pub fn of(schema: &Schema, chunks: &[Arc<Chunk>], horizon: i64) -> Result<Self> {
         let empty = || Self::new(horizon);
-        let add = |all: Self, chunk: &Arc<Chunk>| Ok(all.with(&expiries_in(schema, chunk)?));
-        let parts = chunks.par_iter().try_fold(empty, add);
-        parallel::isolated(|| parts.try_reduce(empty, |a, b| Ok(a.plus(&b))))
+        let add = |all: Self, at: usize| Ok(all.with(&expiries_in(schema, &chunks[at])?));
+        let parts = parallel::isolated(|| parallel::try_fold(chunks.len(), empty, add))?;
+        Ok(parts.iter().fold(empty(), Self::plus))
     }
 
     pub(super) fn new(horizon: i64) -> Self {

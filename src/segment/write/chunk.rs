@@ -1,11 +1,11 @@
 //! Writing one chunk: an insert log for each field, and a stats log.
 
 use arrow::array::ArrayRef;
-use rayon::prelude::*;
 
 use super::Output;
 use crate::binlog::{self, Encoded, KeyStats, LogOrigin, PAGE_BYTES, Paging};
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::schema::{Bounds, Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
 use crate::segment::cache::{CachedItem, Purpose};
 use crate::segment::chunk::Sealed;
@@ -79,8 +79,8 @@ pub(super) fn write_chunk(
         let is_expiry = percentile_field.is_some_and(|wanted| wanted.id() == field.id());
         Ok((info, is_expiry.then_some(column)))
     };
-    let (written, rest) = rayon::join(
-        || fields.par_iter().enumerate().map(write_field).collect::<Result<Vec<_>>>(),
+    let (written, rest) = parallel::join(
+        || parallel::try_map(fields.iter().enumerate(), write_field),
         || Ok::<_, Error>((writer.write_row_ids()?, writer.write_stats(keys.as_ref())?)),
     );
     let (mut columns, expiry_columns): (Vec<_>, Vec<_>) = written?.into_iter().unzip();

@@ -93,9 +93,9 @@ pub(crate) fn record_deletes(
         return Ok(Vec::new());
     }
     let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
-    let at_once = output.store.overlapping(|| 4 * rayon::current_num_threads());
+    let at_once = output.store.overlapping(|| 4 * parallel::threads());
     for chunks in target.chunks()?.chunks(at_once) {
-        let sets = output.store.overlapping(|| parallel::try_map(chunks, find))?;
+        let sets = output.store.overlapping(|| parallel::try_map_isolated(chunks, find))?;
         sets.into_iter().flatten().try_for_each(|set| writer.add(set))?;
     }
     writer.finish()

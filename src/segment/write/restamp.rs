@@ -18,7 +18,7 @@ impl Output {
     /// missed them so far, since the metadata of a chunk with one timestamp stands in for its log.
     pub fn restamp(&self, info: &SegmentInfo, at: Timestamp) -> Result<SegmentInfo> {
         let restamp = |chunk: &Arc<ChunkInfo>| self.restamp_chunk(info.address, chunk, at);
-        let chunks = parallel::try_map(info.chunks(&*self.store.storage)?, restamp)?;
+        let chunks = parallel::try_map_isolated(info.chunks(&*self.store.storage)?, restamp)?;
         let written = write_time(self.schema.timeline(), at);
         let percentiles = info.percentiles.map(|old| match old.field {
             TIMESTAMP_FIELD => Percentiles { earliest: written, fifths: [written; 5], ..old },

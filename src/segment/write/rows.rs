@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use rayon::prelude::*;
 
 use super::chunk::{Slot, WrittenChunk, write_chunk};
 use super::{DeltaWriter, Output};
@@ -207,10 +206,10 @@ impl<'a> RowWriter<'a> {
             let write = |(piece, slot): (_, &Slot)| {
                 write_chunk(output, fields, expiry.as_ref(), piece, *slot)
             };
-            let write_all = || parallel::try_map(pieces.par_iter().zip(&slots), write);
+            let write_all = || parallel::try_map(pieces.iter().zip(&slots), write);
             let other_work = other_work.take();
             let (_, written) =
-                parallel::isolated(|| rayon::join(|| other_work.map(|work| work()), write_all));
+                parallel::isolated(|| parallel::join(|| other_work.map(|work| work()), write_all));
             written?.into_iter().try_for_each(|chunk| self.record(chunk))?;
             pieces = &pieces[slots.len()..];
         }

@@ -60,8 +60,9 @@ impl Search {
             };
             let mut chunks: Vec<_> = segment.chunks()?.iter().enumerate().map(locate).collect();
             chunks.retain(|(id, _)| !(is_current && self.without_match.contains(id)));
-            for some in chunks.chunks(rayon::current_num_threads()) {
-                let masks = parallel::try_map(some, |(_, located)| selector.matching(located))?;
+            for some in chunks.chunks(parallel::threads()) {
+                let masks =
+                    parallel::try_map_isolated(some, |(_, located)| selector.matching(located))?;
                 for ((id, located), mask) in some.iter().zip(masks) {
                     take(*id, segment.partition(), &located.chunk, mask)?;
                 }

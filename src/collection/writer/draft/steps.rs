@@ -4,7 +4,6 @@ use std::collections::HashMap;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::filter;
-use rayon::prelude::*;
 
 use super::patch::{Patch, Target};
 use super::search::Search;
@@ -13,6 +12,7 @@ use crate::collection::Written;
 use crate::collection::writer::Writer;
 use crate::error::{Error, Result};
 use crate::filter::Predicate;
+use crate::parallel;
 use crate::query::{Selector, Snapshot};
 use crate::schema::Schema;
 use crate::segment::{Chunk, Growing, Keys, keep_last_of_each_key};
@@ -125,11 +125,11 @@ impl<'a> Draft<'a> {
         // In order of key, so that each chunk is loaded once however small the cache.
         let order = keys.sort_order();
         let distinct: Vec<_> = same_keys(&keys, &order).collect();
-        let found =
-            crate::parallel::try_map(distinct.par_iter().with_min_len(KEYS_PER_TASK), find)?;
+        let find_each = |some: &[&[u32]]| some.iter().map(&find).collect::<Result<Vec<_>>>();
+        let found = parallel::try_map_isolated(distinct.chunks(KEYS_PER_TASK), find_each)?;
 
         let (mut groups, mut group_of) = (Vec::new(), HashMap::new());
-        for (same, found) in distinct.iter().zip(found) {
+        for (same, found) in distinct.iter().zip(found.into_iter().flatten()) {
             let Some((partition, chunk, row)) = found else {
                 self.written.missing += same.len() as u64;
                 continue;
