@@ -66,4 +66,5 @@ pub(crate) use limits::Budget;
 pub(crate) use paged::PageDirectory;
 pub(crate) use payload::{ColumnInfo, ParquetFile, Physical, StoredColumn, Values};
 pub(crate) use payload::{DirectoryInfo, PAGE_BYTES, PageDictionary, Paging};
+pub(crate) use stats::BlockedBloom;
 pub(crate) use verified::{decode_delta, decode_insert, is_borrowable, rewrap_insert};

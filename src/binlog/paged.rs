@@ -8,13 +8,13 @@ use bytes::Bytes;
 
 use super::column::{self, to_natural};
 use super::limits::Budget;
-use super::payload::{Directory, DirectoryInfo, Fences, PageDictionary};
+use super::payload::{Directory, DirectoryInfo, Fences, Layout, PageDictionary};
 use super::reader::Binlog;
 use crate::error::{Error, Result};
 use crate::schema::Field;
 
-/// The checked directory of an insert log. Its pages are numbered from 0, and are blocks of one
-/// Parquet page if the values are raw.
+/// The checked directory of an insert log. Its pages are numbered from 0, and are parts of one
+/// Parquet page if the values are raw or deltas.
 #[derive(Debug)]
 pub(crate) struct PageDirectory {
     directory: Directory,
@@ -102,7 +102,11 @@ impl PageDirectory {
             Fences::Int(fences) => size_of_val(fences.as_slice()),
             Fences::Text(fences) => fences.iter().map(|f| size_of_val(f) + f.len()).sum(),
         };
-        size_of_val(self.directory.entries.as_slice()) + fences
+        let first_values = match &self.directory.layout {
+            Layout::DeltaRuns(values) => size_of_val(values.as_slice()),
+            Layout::Pages | Layout::Raw => 0,
+        };
+        size_of_val(self.directory.entries.as_slice()) + first_values + fences
     }
 
     /// Checks and decodes what the file has at [`dictionary_bytes`](Self::dictionary_bytes).
@@ -131,7 +135,7 @@ impl PageDirectory {
         self.check_page(page, bytes)?;
         let (offset, budget) = (self.bytes_of(page).start, &mut Budget::for_file(self.file_size));
         let rows = self.rows_of(page).len();
-        let stored = self.directory.read_page((bytes, offset), rows, dictionary, budget)?;
+        let stored = self.directory.read_page(page, (bytes, offset), rows, dictionary, budget)?;
         to_natural(stored, field, budget).map_err(|error| error.at_offset(offset))
     }
 
@@ -140,8 +144,8 @@ impl PageDirectory {
     pub fn borrow_unchecked(&self, file: &Bytes, field: &Field) -> Result<Option<ArrayRef>> {
         let last = self.pages() - 1;
         let values = file.get(self.bytes_of(0).start..self.bytes_of(last).end);
-        let is_borrowable =
-            self.directory.is_raw && super::insert::keeps_width(field.data_type().code());
+        let is_borrowable = self.directory.layout == Layout::Raw
+            && super::insert::keeps_width(field.data_type().code());
         let Some(values) =
             values.filter(|v| is_borrowable && v.as_ptr().cast::<u64>().is_aligned())
         else {

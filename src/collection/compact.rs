@@ -92,7 +92,8 @@ impl Compaction<'_> {
     pub fn plan(&self) -> Result<Vec<Plan>> {
         self.collection.writer().map_or(Ok(()), Writer::follow_clock)?;
         let snapshot = self.collection.snapshot()?;
-        let mut plans = self.round(&snapshot, snapshot.moment(), self.is_forced, &[]);
+        let mut plans =
+            self.round(&snapshot, snapshot.moment(), self.is_forced, &[], |plans, _| plans);
         if let Ok(writer) = self.collection.writer() {
             hold(writer, &mut plans, MAX_ATTEMPTS)?;
         }
@@ -141,6 +142,7 @@ impl Compaction<'_> {
         let mut flushed = Ok(());
         let mut needs_flush = self.always_flushes || writer.is_flush_due()?;
         let (mut is_forced, mut start) = (self.is_forced, None::<Moment>);
+        let mut has_applied_deletes = false;
         for _ in 0..MAX_ROUNDS {
             // A flush that finds no room is tried again, since each round may make some.
             if needs_flush {
@@ -158,14 +160,13 @@ impl Compaction<'_> {
                 .filter(|start| start.micros <= clock)
                 .unwrap_or_else(|| snapshot.view.now(clock));
             start = Some(now);
-            let mut plans = self.round(&snapshot, now, is_forced, &run.damaged);
+            let first = |plans, round: &Round<'_>| first_of(plans, round, has_applied_deletes);
+            let (mut plans, is_whole_round) =
+                self.round(&snapshot, now, is_forced, &run.damaged, first);
             if plans.is_empty() {
                 break;
             }
-            // Drops go first and alone, as they take no room, not even for a commit of new ids.
-            let has_drops = plans.iter().any(|plan| plan.kind == Kind::Drop);
-            let is_whole_round = !has_drops || plans.iter().all(|plan| plan.kind == Kind::Drop);
-            plans.retain(|plan| !has_drops || plan.kind == Kind::Drop);
+            has_applied_deletes |= plans.iter().any(|plan| plan.kind == Kind::L0);
             let smallest = plans.iter().min_by_key(|plan| plan.bytes_needed()).cloned();
             hold(writer, &mut plans, attempts)
                 .map_err(|error| with_need(error, smallest.as_ref()))?;
@@ -179,13 +180,15 @@ impl Compaction<'_> {
         flushed
     }
 
-    fn round(
+    /// Gives `choose` the plans that are due or forced, and the round that they are of.
+    fn round<T>(
         &self,
         snapshot: &Snapshot,
         now: Moment,
         is_forced: bool,
         damaged: &[i64],
-    ) -> Vec<Plan> {
+        choose: impl FnOnce(Vec<Plan>, &Round<'_>) -> T,
+    ) -> T {
         let view = &snapshot.view;
         let round = Round {
             policy: &self.collection.shared.options.policy,
@@ -194,8 +197,20 @@ impl Compaction<'_> {
             horizon: view.horizon(now),
             damaged,
         };
-        if is_forced { round.everything() } else { round.due() }
+        choose(if is_forced { round.everything() } else { round.due() }, &round)
     }
+}
+
+/// Of a round's plans, those to run next, and whether they are all of them.
+fn first_of(plans: Vec<Plan>, round: &Round<'_>, has_applied_deletes: bool) -> (Vec<Plan>, bool) {
+    // Drops go first and alone, as they take no room, not even for a commit of new ids.
+    let (drops, others): (Vec<_>, Vec<_>) = plans.into_iter().partition(|p| p.kind == Kind::Drop);
+    if !drops.is_empty() {
+        return (drops, others.is_empty());
+    }
+    let has_rewrites = others.iter().any(|plan| matches!(plan.kind, Kind::Sort | Kind::Mix));
+    let deletes = (has_rewrites && !has_applied_deletes).then(|| round.bulky_deletes());
+    deletes.filter(|plans| !plans.is_empty()).map_or((others, true), |plans| (plans, false))
 }
 
 /// Gives plans their ids, and keeps their inputs and outputs from being collected. The snapshot

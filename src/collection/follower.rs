@@ -19,7 +19,7 @@ const ATTEMPTS: usize = 1000;
 pub(super) struct Follower {
     pub shared: Arc<Shared>,
     replay: Mutex<Replay>,
-    /// Whether no snapshot has been taken since the collection was opened.
+    /// Whether the log has never been read.
     is_new: AtomicBool,
 }
 
@@ -61,8 +61,16 @@ impl Follower {
         let replay = Replay::of(Version::load(storage, options.cache_bytes)?);
         let shared = Shared::new(options, replay.view.clone());
         let follower = Self { shared, replay: Mutex::new(replay), is_new: AtomicBool::new(true) };
-        follower.catch_up()?;
+        // The first snapshot looks at the log in any case, and there each look is round trips.
+        if !storage.is_object_store() {
+            follower.catch_up()?;
+        }
         Ok(follower)
+    }
+
+    /// Takes in the writes that were acknowledged before opening, if that was put off.
+    pub fn finish_opening(&self) -> Result<()> {
+        if self.is_new.load(Relaxed) { self.catch_up() } else { Ok(()) }
     }
 
     pub fn caught_up_at(&self) -> i64 {
@@ -71,6 +79,9 @@ impl Follower {
 
     /// The view as it is, or a newer one if its files may be gone.
     pub fn snapshot_as_is(&self) -> Result<Snapshot> {
+        if self.is_new.load(Relaxed) {
+            return self.snapshot();
+        }
         if let Some(snapshot) = self.shared.snapshot() {
             return Ok(snapshot);
         }
@@ -97,7 +108,7 @@ impl Follower {
         let started_at = options.clock.now_micros();
         // A version that has just been read is likely to be the newest still. The loop below looks
         // anyway, and on an object store looking twice is worth avoiding.
-        let mut is_guess = storage.is_object_store() && self.is_new.fetch_and(!needs_pin, Relaxed);
+        let mut is_guess = storage.is_object_store() && self.is_new.load(Relaxed);
         if !is_guess && let Some(newer) = replay.view.version.newer()? {
             replay.advance_to(newer);
         }
@@ -135,6 +146,7 @@ impl Follower {
             }
             if let Some(view) = shown {
                 replay.caught_up_at = started_at;
+                self.is_new.store(false, Relaxed);
                 return Ok((view, pin));
             }
         }

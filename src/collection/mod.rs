@@ -160,6 +160,10 @@ impl Collection {
 
     /// The timestamp of the last write or tick that this handle has.
     pub fn service_timestamp(&self) -> Timestamp {
+        if let Role::Follower(follower) = &*self.role {
+            // If this fails, the answer is still true, and the next snapshot has the error.
+            _ = follower.finish_opening();
+        }
         self.shared.view().last_write
     }
 

@@ -7,6 +7,7 @@ use arrow::array::{Array, AsArray};
 use arrow::datatypes::{ArrowPrimitiveType, Float16Type, Float32Type, Int8Type, UInt16Type};
 use pulp::{Simd, WithSimd};
 
+use super::screen::{ROWS, Screen};
 use super::{Metric, Scan};
 use crate::kernels::touch;
 
@@ -20,6 +21,7 @@ pub(super) struct Queries {
     values: Vec<f32>,
     dimension: usize,
     metric: Metric,
+    screen: Option<Screen>,
 }
 
 impl Queries {
@@ -31,7 +33,9 @@ impl Queries {
                 query.iter_mut().for_each(|value| *value = (f64::from(*value) / length) as f32);
             }
         }
-        Self { values, dimension, metric }
+        let squares = values.chunks_exact(dimension).map(|query| wide_dot(query, query) as f32);
+        let screen = Screen::new(&values, &Vec::from_iter(squares), dimension, metric);
+        Self { values, dimension, metric, screen }
     }
 
     /// `None` if the column is not of the field's type.
@@ -119,7 +123,17 @@ impl<T: Element> WithSimd for Kernel<'_, '_, T> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Option<()> {
-        let Self { queries: &Queries { ref values, dimension, metric }, elements, scan } = self;
+        match &self.queries.screen {
+            Some(screen) => self.score_screened(simd, screen),
+            None => self.score_all(simd),
+        }
+    }
+}
+
+impl<T: Element> Kernel<'_, '_, T> {
+    #[inline(always)]
+    fn score_all<S: Simd>(self, simd: S) -> Option<()> {
+        let Self { queries: &Queries { ref values, dimension, metric, .. }, elements, scan } = self;
         let mut scratch = vec![0.0; dimension];
         let queries: Vec<_> = values.chunks_exact(dimension).collect();
         let mut next_row = 0;
@@ -130,15 +144,45 @@ impl<T: Element> WithSimd for Kernel<'_, '_, T> {
             let square =
                 if metric == Metric::Cosine { sum::<S, false>(simd, stored, stored) } else { 0.0 };
             for (position, query) in queries.iter().enumerate() {
-                let distance = match metric {
-                    Metric::InnerProduct => inner_product(simd, stored, query),
-                    Metric::Cosine => cosine(simd, stored, square, query),
-                    _ => sum::<S, true>(simd, stored, query),
-                };
-                scan.offer(position, row, distance);
+                scan.offer(position, row, distance(simd, metric, stored, square, query));
             }
         }
         Some(())
+    }
+
+    #[inline(always)]
+    fn score_screened<S: Simd>(self, simd: S, screen: &Screen) -> Option<()> {
+        let Self { queries: &Queries { ref values, dimension, metric, .. }, elements, scan } = self;
+        let (mut scratch, mut products) = (vec![0.0; ROWS * dimension], screen.products());
+        let (mut ceilings, mut passing) = (scan.top.ceilings(), Vec::new());
+        for rows in Vec::from_iter(scan.rows.set_indices()).chunks(ROWS) {
+            let mut vectors = [&values[..dimension]; ROWS];
+            let room = vectors.iter_mut().zip(scratch.chunks_exact_mut(dimension));
+            for ((vector, scratch), row) in room.zip(rows) {
+                *vector = T::widen(elements.get(row * dimension..)?.get(..dimension)?, scratch);
+            }
+            screen.multiply(vectors, &mut products);
+            for (at, (&row, stored)) in rows.iter().zip(vectors).enumerate() {
+                let square = sum::<S, false>(simd, stored, stored);
+                screen.passing((&products, at), square, &ceilings, &mut passing);
+                for &position in &passing {
+                    let query = &values[position * dimension..][..dimension];
+                    scan.offer(position, row, distance(simd, metric, stored, square, query));
+                    ceilings[position] = scan.top.ceiling(position);
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+/// For cosine, `square` is the squared length of `stored`.
+#[inline(always)]
+fn distance<S: Simd>(simd: S, metric: Metric, stored: &[f32], square: f32, query: &[f32]) -> f32 {
+    match metric {
+        Metric::InnerProduct => inner_product(simd, stored, query),
+        Metric::Cosine => cosine(simd, stored, square, query),
+        _ => sum::<S, true>(simd, stored, query),
     }
 }
 

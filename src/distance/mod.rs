@@ -4,6 +4,7 @@ mod binary;
 mod dense;
 mod metric;
 mod query;
+mod screen;
 mod sparse;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,12 @@ pub use query::QueryVector;
 pub(crate) use top::{Hit, TopK};
 
 use crate::error::{Error, Result};
+use crate::parallel::check_cancellation;
 use crate::schema::{DataType, Field};
+
+/// How many distances are computed between two looks for a cancellation. Tests cross strides.
+const PAIRS_PER_STRIDE: usize = if cfg!(test) { 1 } else { 1 << 24 };
+const LEAST_ROWS_PER_STRIDE: usize = 48;
 
 /// Query vectors that have been checked against a field, ready to be compared with its rows.
 #[derive(Debug)]
@@ -86,13 +92,21 @@ impl Scorer {
         }
         let rows =
             column.nulls().map_or_else(|| selected.clone(), |valid| selected & valid.inner());
-        let scan = Scan { rows: &rows, source, top };
-        let scanned = match &self.queries {
-            Queries::Dense(queries) => queries.scan(column, scan),
-            Queries::Binary(queries) => queries.scan(column, scan),
-            Queries::Sparse(queries) => queries.scan(column, scan),
-        };
-        scanned.ok_or_else(mismatch)
+        // A chunk can take minutes with very many queries, so it is scored in strides.
+        let stride = (PAIRS_PER_STRIDE / self.count.max(1)).max(LEAST_ROWS_PER_STRIDE);
+        for first_row in (0..rows.len().max(1)).step_by(stride) {
+            check_cancellation()?;
+            let length = stride.min(rows.len() - first_row);
+            let (column, rows) = (column.slice(first_row, length), &rows.slice(first_row, length));
+            let scan = Scan { rows, first_row, source, top };
+            let scanned = match &self.queries {
+                Queries::Dense(queries) => queries.scan(&column, scan),
+                Queries::Binary(queries) => queries.scan(&column, scan),
+                Queries::Sparse(queries) => queries.scan(&column, scan),
+            };
+            scanned.ok_or_else(mismatch)?;
+        }
+        Ok(())
     }
 }
 
@@ -111,6 +125,8 @@ fn each<'a, T>(
 /// The rows of a chunk to score, and where their scores go.
 struct Scan<'a> {
     rows: &'a BooleanBuffer,
+    /// Where in the chunk they start.
+    first_row: usize,
     source: u32,
     top: &'a mut TopK,
 }
@@ -118,6 +134,7 @@ struct Scan<'a> {
 impl Scan<'_> {
     #[inline(always)]
     fn offer(&mut self, query: usize, row: usize, distance: f32) {
-        self.top.offer(query, Hit { source: self.source, row: row as u32, distance });
+        let row = (self.first_row + row) as u32;
+        self.top.offer(query, Hit { source: self.source, row, distance });
     }
 }

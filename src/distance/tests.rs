@@ -259,3 +259,30 @@ fn metrics_are_read_by_name() {
     assert_eq!(read, [Metric::L2, Metric::InnerProduct, Metric::Cosine, Metric::Hamming]);
     assert!("jaccard".parse::<Metric>().unwrap_err().to_string().contains("use l2, ip"));
 }
+
+#[test]
+fn many_queries_at_once_find_exactly_what_each_finds_alone() {
+    const MANY_ROWS: usize = 200;
+    let mut random = Rng::with_seed(2);
+    // Far from the origin, the screen's own distances are little but rounding.
+    for (dimension, count, centre) in [(1, 8, 0.0), (19, 21, 0.0), (40, 70, 1e3), (33, 41, 1e6)] {
+        let mut vector = |scale: f32| -> Vec<_> {
+            (0..dimension).map(|_| (centre + random.f32() - 0.5) * scale).collect()
+        };
+        let scale = |row| [0.0, 1e-30, 1e25].get(row % 50).copied().unwrap_or(1.0);
+        let stored: Float32Array = (0..MANY_ROWS).flat_map(|row| vector(scale(row))).collect();
+        let column = vectors(Arc::new(stored), dimension, true);
+        let queries: Vec<QueryVector> = (0..count).map(|_| vector(1.0).into()).collect();
+        for metric in DENSE_METRICS {
+            let search = |queries: &[QueryVector]| {
+                let data_type = DataType::FloatVector(dimension as u32);
+                let scorer = scorer(data_type, Some(metric), queries).unwrap();
+                let mut top = scorer.top(7);
+                scorer.scan(&column, &BooleanBuffer::new_set(MANY_ROWS), 0, &mut top).unwrap();
+                top.into_hits()
+            };
+            let alone: Vec<_> = queries.chunks(1).flat_map(search).collect();
+            assert_eq!(search(&queries), alone, "{metric:?} in {dimension} dimensions");
+        }
+    }
+}

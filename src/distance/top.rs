@@ -50,6 +50,21 @@ impl TopK {
         }
     }
 
+    /// Has a query keep no hit that is worse than this distance.
+    pub fn limit(&mut self, query: usize, distance: f32) {
+        self.queries[query].ceiling = signed(distance, self.sign);
+    }
+
+    /// The cost above which a query keeps no hit. It is the distance, negated if larger is better.
+    #[inline(always)]
+    pub(super) fn ceiling(&self, query: usize) -> f32 {
+        self.queries[query].ceiling
+    }
+
+    pub(super) fn ceilings(&self) -> Vec<f32> {
+        self.queries.iter().map(|best| best.ceiling).collect()
+    }
+
     /// For each query, its hits, best first; ties by source, then row.
     pub fn into_hits(self) -> Vec<Vec<Hit>> {
         let hit = |Ranked(hit)| Hit { distance: signed(hit.distance, self.sign), ..hit };

@@ -82,6 +82,13 @@ impl Pattern {
         rest.is_some_and(|rest| last.is_end_of(rest))
     }
 
+    /// The longest text that every match holds, if that can be anywhere in it.
+    pub fn floating_text(&self) -> Option<&str> {
+        let (_, middle) = self.after_percents.split_last().filter(|_| self.prefix().is_empty())?;
+        let pieces = middle.iter().flat_map(|run| run.after_wildcards.iter().chain([&run.first]));
+        pieces.map(String::as_str).filter(|piece| !piece.is_empty()).max_by_key(|piece| piece.len())
+    }
+
     /// What every match starts with.
     pub fn prefix(&self) -> &str {
         &self.start.first

@@ -19,10 +19,12 @@ pub(crate) fn extremes<T: Copy + Ord>(values: &[T]) -> Option<(T, T)> {
 }
 
 pub(crate) fn text_extremes(column: &StringArray) -> Option<(&str, &str)> {
-    // An interval stays sound as the extremes widen, and in sorted rows every one widens them.
+    // An interval stays sound as the extremes widen.
     const ROWS_PER_INTERVAL: usize = 64;
     let first = column.iter().flatten().next()?;
-    let (mut low, mut high) = (first, first);
+    // Sorted rows have their extremes at the ends, and then no other has to be compared.
+    let last = column.iter().rev().flatten().next()?;
+    let (mut low, mut high) = (first.min(last), first.max(last));
     let (bytes, offsets) = (column.value_data(), column.value_offsets());
     for start in (0..column.len()).step_by(ROWS_PER_INTERVAL) {
         let interval = Interval::between(low, high);

@@ -1,6 +1,7 @@
 //! The innermost loops that several layers share, shaped for the processor.
 
 mod extremes;
+pub(crate) mod json;
 
 use arrow::buffer::{BooleanBuffer, Buffer};
 
@@ -71,9 +72,9 @@ fn pack_word<T: Copy>(values: &[T], test: &impl Fn(T) -> bool) -> u64 {
 }
 
 /// Cells up to this long are copied as a block of this size.
-pub(crate) const SHORT_CELL_BYTES: usize = 32;
+pub(crate) const SHORT_CELL_BYTES: usize = 64;
 
-/// Appends the first `length` bytes of `source`. Copying a fixed block and cutting it back takes two
+/// Appends the first `length` bytes of `source`. Copying a fixed block and cutting it back takes a few
 /// instructions, where a copy of any length is a call; it needs that much spare capacity to pay.
 #[inline]
 pub(crate) fn append_cell(out: &mut Vec<u8>, source: &[u8], length: usize) {

@@ -18,7 +18,7 @@ pub use cancellation::Cancellation;
 pub(crate) use cancellation::{check_cancellation, uncancellable};
 #[cfg(feature = "object-store")]
 pub(crate) use per_process::PerProcess;
-pub(crate) use pools::{is_on_network, is_serial, isolated, on_network, threads};
+pub(crate) use pools::{is_on_network, is_serial, isolated, on_disk, on_network, threads};
 
 use crate::error::Result;
 use cancellation::Scope;
@@ -86,6 +86,21 @@ pub(crate) fn join<A: Send, B: Send>(
     let (first, (second, ())) =
         as_task(first, |first| as_task(second, |second| join_tasks(first, second)));
     (first, second)
+}
+
+/// Runs `work` on a thread of its own while the caller runs `own`. No pool has a part in it, so the
+/// caller may hold locks, or wait for input.
+#[cfg(feature = "cli")]
+pub(crate) fn beside<T: Send>(work: impl FnOnce() -> T + Send, own: impl FnOnce()) -> T {
+    let run = |task: Task<'_>| {
+        let spawned = thread::scope(|threads| {
+            let spawned = thread::Builder::new().spawn_scoped(threads, &mut *task).ok()?;
+            own();
+            Some(spawned.join())
+        });
+        spawned.map_or_else(task, |joined| joined.unwrap_or_else(|panic| resume_unwind(panic)));
+    };
+    as_task(work, run).0
 }
 
 fn join_tasks(first: Task<'_>, second: Task<'_>) {

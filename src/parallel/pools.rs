@@ -24,7 +24,7 @@ static ENGINE_POOL: Pool = PerProcess::new(|| {
 
 /// A thread that waits for an object store has one request in flight, so there are this many
 /// whatever the number of cores.
-const NETWORK_THREADS: usize = 64;
+const NETWORK_THREADS: usize = 128;
 
 /// Its tasks take none of the collection's locks either.
 static NETWORK_POOL: Pool = PerProcess::new(|| {
@@ -36,6 +36,16 @@ static NETWORK_POOL: Pool = PerProcess::new(|| {
         .start_handler(|_| IS_ON_NETWORK.set(true))
         .build()
         .ok()
+});
+
+/// A disk serves many small reads at once in about the time of one.
+const DISK_THREADS: usize = 16;
+
+/// No other pool waits for it.
+static DISK_POOL: Pool = PerProcess::new(|| {
+    let threads = thread::available_parallelism().map_or(0, usize::from).max(DISK_THREADS);
+    let name = |number| format!("ebbstore-disk-{number}");
+    ThreadPoolBuilder::new().num_threads(threads).thread_name(name).build().ok()
 });
 
 /// The process that has the threads of rayon's global pool. A child of `fork` has none of them.
@@ -69,6 +79,12 @@ pub(crate) fn isolated<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 /// As [`isolated`], in a pool with threads enough to keep an object store busy.
 pub(crate) fn on_network<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     as_task(work, |task| install(&NETWORK_POOL, task)).0
+}
+
+/// Runs parallel work that makes many small reads: with threads enough to keep a disk busy, unless
+/// the caller has chosen a pool.
+pub(crate) fn on_disk<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    as_task(work, |task| if is_in_a_pool() { task() } else { install(&DISK_POOL, task) }).0
 }
 
 /// Runs a task that calls rayon: in the caller's pool, or else in the global one.

@@ -4,7 +4,7 @@ use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::concat_batches;
 
 use super::projection::Projection;
-use super::selector::{Located, Selector};
+use super::selector::{Keeping, Located, Selector};
 use super::{AnySegment, Scan, Search, Snapshot};
 use crate::error::{Error, Result};
 use crate::filter::Filter;
@@ -111,7 +111,8 @@ impl Query {
 
     /// The number of rows that a scan would give.
     pub fn count(&self) -> Result<u64> {
-        let selector = self.selector()?;
+        let mut selector = self.selector()?;
+        selector.keeps_columns = Keeping::FromSecondPass;
         let (whole, mixed): (Vec<_>, _) =
             selector.segments().into_iter().partition(|segment| selector.matches_all(segment));
         let (chunks, store) = (selector.chunks_of(mixed)?, &selector.view.version.store);
@@ -143,11 +144,20 @@ impl Query {
         // In order of key, so that each page is loaded once however small the cache.
         let order = keys.sort_order();
         let sorted: Vec<_> = order.iter().map(|&at| keys.get(at as usize)).collect();
-        let mut found = selector.find_each(&sorted)?;
-        found.sort_unstable_by_key(|&(position, _)| order[position]);
-        found.dedup_by_key(|(position, _)| *position);
-        let rows: Vec<_> = found.into_iter().map(|(_, row)| row).collect();
-        selector.view.version.store.overlapping(|| projection.take(&rows))
+        let store = &selector.view.version.store;
+        let read = || {
+            let mut found = selector.find_each(&sorted)?;
+            found.sort_unstable_by_key(|&(position, _)| order[position]);
+            found.dedup_by_key(|(position, _)| *position);
+            let keys = keys.take(found.iter().map(|&(position, _)| order[position])).to_array();
+            let rows: Vec<_> = found.into_iter().map(|(_, row)| row).collect();
+            store.overlapping(|| projection.take_knowing(&rows, Some((&store.key, keys))))
+        };
+        const KEYS_FOR_MORE_THREADS: usize = 256;
+        match store.is_remote() || keys.len() < KEYS_FOR_MORE_THREADS {
+            true => read(),
+            false => parallel::on_disk(read),
+        }
     }
 
     /// The nearest matching rows, exactly: a batch for each query vector, best first, with equal
@@ -173,7 +183,7 @@ impl Query {
         mut take: impl FnMut(ArrayRef) -> Result<()>,
     ) -> Result<()> {
         let mut selector = self.selector()?;
-        selector.fills_cache = false;
+        selector.keeps_columns = Keeping::Never;
         let keys_of = |located: &Located| {
             let chunk = &*located.chunk;
             let mut rows = selector.matching(located)?;

@@ -10,7 +10,8 @@ use crate::error::Result;
 use crate::parallel;
 use crate::schema::Field;
 use crate::segment::{
-    Chunk, ChunkSpan, Growing, KeyRange, KeyRef, Purpose, Segment, SegmentInfo, unless_damaged,
+    Chunk, ChunkSpan, Growing, KeyFilter, KeyRange, KeyRef, Purpose, Segment, SegmentInfo,
+    unless_damaged,
 };
 use crate::time::Timestamp;
 
@@ -50,7 +51,11 @@ impl Selector {
             self.fetch_keys_ahead(key, fields)?;
         }
         // Newest first, since a read of the present can stop there.
-        for segment in self.sealed_in_scope().rev() {
+        for filter in KeyFilter::passing(self.view.version.key_filters(), key) {
+            let segment = &filter.segment;
+            if !self.has_in_scope(segment) {
+                continue;
+            }
             for chunk in segment.chunks_near(key)?.iter().rev() {
                 if !chunk.keys.contains(key) || rewritten > Some(chunk.times.last) {
                     continue;
@@ -64,6 +69,7 @@ impl Selector {
                     }
                 }
             }
+            filter.learn();
         }
         Ok(None)
     }
@@ -176,15 +182,15 @@ impl Selector {
         Ok(predicate.evaluate(1, &|field| chunk.column_span(field, row..row + 1))?.value(0))
     }
 
-    fn sealed_in_scope(&self) -> impl DoubleEndedIterator<Item = &Segment> {
-        let sealed = self.view.version.sealed();
-        sealed.filter(|segment| self.is_in_scope(segment.info.id(), segment.info.partition_id()))
+    fn has_in_scope(&self, segment: &Segment) -> bool {
+        self.is_in_scope(segment.info.id(), segment.info.partition_id())
     }
 
     /// The sealed segments whose range of keys passes a test, with their descriptions read at once.
     fn segments_with(&self, is_wanted: impl Fn(&KeyRange) -> bool) -> Vec<&Segment> {
         let is_wanted = |s: &&Segment| s.info.summary().is_some_and(|rows| is_wanted(&rows.keys));
-        let segments: Vec<_> = self.sealed_in_scope().filter(is_wanted).collect();
+        let segments: Vec<_> =
+            self.view.version.sealed().filter(|s| self.has_in_scope(s)).filter(is_wanted).collect();
         let unread = segments.iter().filter(|segment| segment.info.known_chunks().is_none());
         let unread: Vec<_> = unread.map(|segment| segment.info.clone()).collect();
         SegmentInfo::preload(&*self.view.version.store.storage, &unread);

@@ -17,7 +17,7 @@ pub use builder::Query;
 pub use scan::Scan;
 pub use search::Search;
 pub use segment_view::SegmentView;
-pub(crate) use selector::{Located, Selector};
+pub(crate) use selector::{Keeping, Located, Selector};
 pub use snapshot::Snapshot;
 pub(crate) use snapshot::{DEFAULT_CACHE_BYTES, ReadTime};
 pub(crate) use view::View;

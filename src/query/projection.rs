@@ -75,6 +75,15 @@ impl Projection {
 
     /// The given rows of the given chunks, in the order given.
     pub fn take(&self, rows: &[(&Chunk, usize)]) -> Result<RecordBatch> {
+        self.take_knowing(rows, None)
+    }
+
+    /// As [`take`](Self::take), for a caller who has one field's values for those rows already.
+    pub fn take_knowing(
+        &self,
+        rows: &[(&Chunk, usize)],
+        known: Option<(&Field, ArrayRef)>,
+    ) -> Result<RecordBatch> {
         match *rows {
             [] => return Ok(RecordBatch::new_empty(self.arrow.clone())),
             [(chunk, row)] => {
@@ -102,6 +111,10 @@ impl Projection {
         let rows_by_group: Vec<Vec<u32>> = groups.iter().map(rows_of).collect();
         let is_parallel = rows.len() >= PARALLEL_ROWS || parallel::is_on_network();
         let column = |field: &Field| {
+            if let Some((_, values)) = known.as_ref().filter(|(known, _)| known.id() == field.id())
+            {
+                return Ok(values.clone());
+            }
             let part = |(members, taken): (&&[usize], &Vec<u32>)| {
                 rows[members[0]].0.take_rows(field, taken, Purpose::Lookup)
             };

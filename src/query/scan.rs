@@ -21,7 +21,7 @@ use crate::segment::{Chunk, ChunkLimits, Merge, MergeLimits, Piece, Purpose, Sto
 use crate::visibility::{Mask, Rows};
 
 /// How far a scan of an object store reads ahead, in chunks and in decoded bytes.
-const MAX_REMOTE_CHUNKS: usize = 256;
+const MAX_REMOTE_CHUNKS: usize = 1024;
 const MAX_REMOTE_BYTES: u64 = 256 << 20;
 
 /// The batches of a [`Query::scan`]. None is empty, and none follows an error.

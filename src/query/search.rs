@@ -63,7 +63,7 @@ impl Search {
         let chunks = selector.chunks()?;
         let none = || vec![Vec::new(); self.vectors.len()];
 
-        let in_chunk = |source: usize| {
+        let in_chunk = |source: usize, best: &[Vec<Hit>]| {
             let located = &chunks[source];
             if !located.chunk.has(field) {
                 return Ok(none());
@@ -78,6 +78,11 @@ impl Search {
             let mut wanted = self.top.saturating_add(usize::from(!located.chunk.is_sorted));
             loop {
                 let mut top = scorer.top(wanted);
+                for (query, hits) in best.iter().enumerate() {
+                    if let Some(worst) = hits.last().filter(|_| hits.len() >= self.top) {
+                        top.limit(query, worst.distance);
+                    }
+                }
                 scorer.scan(&vectors, &selected, source as u32, &mut top)?;
                 let mut hits = top.into_hits();
                 let may_miss_ties = |hits: &Vec<Hit>| self.with_ties(hits) == wanted;
@@ -98,7 +103,7 @@ impl Search {
             }
             all
         };
-        let add = |best, source| Ok(combine(best, in_chunk(source)?));
+        let add = |best: Vec<_>, source| in_chunk(source, &best).map(|more| combine(best, more));
         let candidates =
             parallel::try_fold(chunks.len(), none, add)?.into_iter().fold(none(), combine);
 

@@ -28,9 +28,18 @@ pub(crate) struct Selector {
     partitions: Option<Vec<i64>>,
     /// Ascending.
     segments: Option<Vec<i64>>,
-    /// Whether the columns that it tests are kept for other reads.
-    pub fills_cache: bool,
+    pub keeps_columns: Keeping,
     _pin: Option<Arc<Lock>>,
+}
+
+/// Whether the columns that a selector tests are kept for other reads.
+#[derive(Clone, Copy)]
+pub(crate) enum Keeping {
+    Always,
+    /// Keeping a column takes memory that has never been touched, which costs as much as decoding
+    /// it. That is wasted on a process that asks one question.
+    FromSecondPass,
+    Never,
 }
 
 /// A chunk, and the segment that it is in.
@@ -50,7 +59,7 @@ impl Selector {
                 .transpose()?,
             partitions: None,
             segments: None,
-            fills_cache: true,
+            keeps_columns: Keeping::Always,
             _pin: snapshot.pin.clone(),
         })
     }
@@ -166,7 +175,12 @@ impl Selector {
         let visibility = self.view.visibility(self.at);
         let deleted = || self.view.deleted(segment, chunk);
         // A few rows found by key are no pass over the chunk, and may well be asked for again.
-        let is_read_once = !self.fills_cache && span.len() == chunk.rows;
+        let is_read_once = span.len() == chunk.rows
+            && match self.keeps_columns {
+                Keeping::Always => false,
+                Keeping::FromSecondPass => chunk.starts_first_long_pass(),
+                Keeping::Never => true,
+            };
         let visible = match is_read_once {
             true => visibility.visible(&ReadOnce(chunk), span.clone(), deleted)?,
             false if span.len() == chunk.rows => {

@@ -1,6 +1,6 @@
 //! A run of rows, in memory or in binlogs: the unit that is read, cached and skipped.
 
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::ArrayRef;
@@ -51,6 +51,9 @@ pub(super) struct Sealed {
     pub bloom: OnceLock<Resident<KeyStats>>,
     /// How many keys have been looked for in vain, until that is reason to load the filter.
     pub misses: AtomicU32,
+    /// How many of its columns have been read without the cache, until that is reason to cache.
+    pub glances: AtomicUsize,
+    has_had_pass: AtomicBool,
 }
 
 struct Memory {
@@ -75,6 +78,8 @@ impl Chunk {
                 info,
                 bloom: OnceLock::new(),
                 misses: AtomicU32::default(),
+                glances: AtomicUsize::default(),
+                has_had_pass: AtomicBool::default(),
             }),
             resolved: Mutex::default(),
             delete_searches: AtomicUsize::default(),
@@ -163,6 +168,14 @@ impl Chunk {
             Data::Sealed(sealed) => sealed.column(field, kept_for)?,
         };
         stored.map_or_else(|| field.absent_column(self.rows), Ok)
+    }
+
+    /// True the first time that it is asked of a large chunk on a local disk.
+    pub fn starts_first_long_pass(&self) -> bool {
+        const LEAST_BYTES: u64 = 1 << 20;
+        let local = self.as_sealed().filter(|sealed| !sealed.store.is_remote());
+        self.memory_bytes >= LEAST_BYTES
+            && local.is_some_and(|sealed| !sealed.has_had_pass.swap(true, Relaxed))
     }
 
     /// Whether one timestamp stands for all its rows.

@@ -10,8 +10,8 @@ use arrow::compute::concat;
 
 use super::cache::{CacheKey, CachedItem, Purpose};
 use super::columns::{column_bytes, timestamps_of};
-use super::join::{SIEVE_BITS_PER_KEY, Sieve, join};
-use super::keys::{KeyRange, Keys};
+use super::join::{Sieve, join};
+use super::keys::{KeyRange, KeyRef, Keys};
 use super::logs::DeltaInfo;
 use super::store::Store;
 use super::{Chunk, Columns};
@@ -76,8 +76,20 @@ impl DeleteSet {
     }
 
     pub(super) fn weighed(self) -> (Self, usize) {
-        let bytes = self.bytes() + self.len() * SIEVE_BITS_PER_KEY / 8;
+        let bytes = self.bytes() + Sieve::bytes_for(&self.keys);
         (self, bytes)
+    }
+}
+
+impl DeltaInfo {
+    /// About the heap that it takes as a [`DeleteSet`], if its keys are as long as its two bounds.
+    pub fn loaded_bytes(&self) -> u64 {
+        // A timestamp and a share of the sieve; for text also an offset and a word.
+        let entry_bytes = match (self.keys.min.as_ref(), self.keys.max.as_ref()) {
+            (KeyRef::Text(min), KeyRef::Text(max)) => (min.len() + max.len()) / 2 + 24,
+            _ => size_of::<i64>() + 12,
+        };
+        (self.entries as u64).saturating_mul(entry_bytes as u64)
     }
 }
 

@@ -3,14 +3,17 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use super::keys::{Keys, gallop};
+use arrow::array::{Array, StringArray};
+
+use super::keys::{Keys, gallop, partition_point};
+use super::sort::Words;
 use crate::kernels::touch;
 
 /// Below this many keys, a sieve costs more than it saves.
 const SIEVE_MIN_KEYS: usize = 64;
 /// Past this ratio of lengths, skipping through the longer side beats reading all of it.
 const SIEVE_MAX_RATIO: usize = 64;
-pub(super) const SIEVE_BITS_PER_KEY: usize = 32;
+const SIEVE_BITS_PER_KEY: usize = 32;
 
 /// Calls `found` with the positions on each side of every key that both have, in ascending order.
 /// `sieve` belongs to `right`, and is kept for its next join.
@@ -21,9 +24,13 @@ pub(super) fn join(
     found: impl FnMut(Range<usize>, Range<usize>),
 ) {
     let (short, long) = (left.len().min(right.len()), left.len().max(right.len()));
+    let is_worth_a_sieve = short >= SIEVE_MIN_KEYS.max(long / SIEVE_MAX_RATIO);
     match (left, right) {
-        (Keys::Int(a), Keys::Int(b)) if short >= SIEVE_MIN_KEYS.max(long / SIEVE_MAX_RATIO) => {
+        (Keys::Int(a), Keys::Int(b)) if is_worth_a_sieve => {
             sieve.get_or_init(|| Sieve::of(b)).join(a, b, found);
+        }
+        (Keys::Text(a), Keys::Text(b)) if is_worth_a_sieve => {
+            sieve.get_or_init(|| Sieve::of_text(b)).join_text(a, b, found);
         }
         (Keys::Int(a), Keys::Int(b)) => {
             leapfrog((a.len(), |at| a[at]), (b.len(), |at| b[at]), found)
@@ -59,32 +66,82 @@ fn leapfrog<K: Ord + Copy>(
 /// Sorted keys, marked in a bitmap over their range.
 ///
 /// A merge of interleaved keys mispredicts every other branch. With a sieve, only the keys that
-/// meet a mark are looked up. They walk the bitmap in order, so it needs no cache.
+/// meet a mark are looked up. Integers walk the bitmap in order, so it needs no cache.
 #[derive(Clone)]
 pub(super) struct Sieve {
     low: i64,
     high: i64,
+    /// 1 for integers. The words of text crowd into a few parts of their range, and are hashed.
+    multiplier: u64,
     shift: u32,
     marks: Vec<u64>,
+    /// Of text keys.
+    words: Vec<i64>,
 }
 
 impl Sieve {
+    /// The heap that one takes, at most.
+    pub fn bytes_for(keys: &Keys) -> usize {
+        let word = if matches!(keys, Keys::Text(_)) { size_of::<i64>() } else { 0 };
+        keys.len() * (SIEVE_BITS_PER_KEY / 8 + word)
+    }
+
     /// There is at least one key.
     fn of(keys: &[i64]) -> Self {
+        Self::marking(keys, 1, keys[keys.len() - 1].abs_diff(keys[0]))
+    }
+
+    fn of_text(keys: &StringArray) -> Self {
+        let words = Words::between(keys.value(0), keys.value(keys.len() - 1));
+        let words: Vec<_> = (0..keys.len()).map(|at| words.of(keys.value(at))).collect();
+        let marked = Self::marking(&words, 0x9E37_79B9_7F4A_7C15, u64::MAX);
+        Self { words, ..marked }
+    }
+
+    /// `width` is the greatest that a key can be, once it is counted from the first and multiplied.
+    fn marking(keys: &[i64], multiplier: u64, width: u64) -> Self {
         let (low, high) = (keys[0], keys[keys.len() - 1]);
-        let width = high.abs_diff(low);
         let shift = u64::BITS - (width / (keys.len() * SIEVE_BITS_PER_KEY) as u64).leading_zeros();
-        let mut marks = vec![0u64; (width >> shift) as usize / 64 + 1];
-        for slot in keys.iter().map(|key| (key.abs_diff(low) >> shift) as usize) {
-            marks[slot / 64] |= 1 << (slot % 64);
+        let marks = vec![0u64; (width >> shift) as usize / 64 + 1];
+        let mut sieve = Self { low, high, multiplier, shift, marks, words: Vec::new() };
+        for &key in keys {
+            let slot = sieve.slot(key);
+            sieve.marks[slot / 64] |= 1 << (slot % 64);
         }
-        Self { low, high, shift, marks }
+        sieve
+    }
+
+    #[inline]
+    fn slot(&self, key: i64) -> usize {
+        (key.wrapping_sub(self.low).cast_unsigned().wrapping_mul(self.multiplier) >> self.shift)
+            as usize
+    }
+
+    fn join_text(
+        &self,
+        probes: &StringArray,
+        own: &StringArray,
+        mut found: impl FnMut(Range<usize>, Range<usize>),
+    ) {
+        let (low, high) = (own.value(0), own.value(own.len() - 1));
+        let start = partition_point(0..probes.len(), |at| probes.value(at) < low);
+        let end = partition_point(start..probes.len(), |at| probes.value(at) <= high);
+        let words = Words::between(low, high);
+        let near: Vec<_> = (start..end).map(|at| words.of(probes.value(at))).collect();
+        self.join(&near, &self.words, |left, right| {
+            let (l, r) = (start + left.start, right.start);
+            leapfrog(
+                (left.len(), |at| probes.value(l + at)),
+                (right.len(), |at| own.value(r + at)),
+                |left, right| found(l + left.start..l + left.end, r + right.start..r + right.end),
+            );
+        });
     }
 
     fn join(&self, probes: &[i64], own: &[i64], mut found: impl FnMut(Range<usize>, Range<usize>)) {
-        let &Self { low, high, shift, ref marks } = self;
+        let &Self { low, high, ref marks, .. } = self;
         let mark = |key: i64| {
-            let slot = (key.wrapping_sub(low) as u64 >> shift) as usize;
+            let slot = self.slot(key);
             marks.get(slot / 64).map_or(0, |word| word >> (slot % 64) & 1)
         };
         let near = probes.partition_point(|&k| k < low)..probes.partition_point(|&k| k <= high);
@@ -96,7 +153,9 @@ impl Sieve {
         // The lookups below skip about, and would each wait for memory.
         touch(&own[own_at..own.partition_point(|&key| key <= last)]);
         for (block, keys) in probes[near.clone()].chunks(64).enumerate() {
-            let mut marked = keys.iter().rev().fold(0, |bits, &key| bits << 1 | mark(key));
+            // Forwards, which is the way that the processor reads ahead.
+            let marked = keys.iter().fold(0, |bits, &key| bits >> 1 | mark(key) << 63);
+            let mut marked = marked >> (64 - keys.len());
             while marked != 0 {
                 let probe = near.start + block * 64 + marked.trailing_zeros() as usize;
                 marked &= marked - 1;
@@ -117,7 +176,6 @@ impl Sieve {
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::StringArray;
     use proptest::collection::vec;
     use proptest::prelude::*;
 

@@ -7,8 +7,9 @@ use arrow::array::{Array, ArrayRef, AsArray, Int64Array, StringArray};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::Int64Type;
 
+use super::sort::{compare_texts, sort_ints, sort_texts};
 use crate::error::{Error, Result};
-use crate::kernels::is_ascending;
+use crate::kernels::{extremes, is_ascending, text_extremes};
 use crate::schema::Value;
 
 /// A key, borrowed. All keys of a collection have the same variant.
@@ -106,24 +107,6 @@ pub(crate) enum Keys {
     Text(StringArray),
 }
 
-/// Evaluates `$body` with `$at` bound to a closure from position to native key, so that the inner
-/// loops are compiled once for each key type.
-macro_rules! with_native_keys {
-    ($keys:expr, |$at:ident| $body:expr) => {
-        match $keys {
-            Keys::Int(keys) => {
-                let keys: &[i64] = keys;
-                let $at = |position: usize| keys[position];
-                $body
-            }
-            Keys::Text(keys) => {
-                let $at = |position: usize| keys.value(position);
-                $body
-            }
-        }
-    };
-}
-
 impl Keys {
     pub fn new(column: &dyn Array) -> Result<Self> {
         let ints = column.as_primitive_opt::<Int64Type>().map(|k| Self::Int(k.values().clone()));
@@ -185,33 +168,44 @@ impl Keys {
     pub fn is_sorted(&self) -> bool {
         match self {
             Self::Int(keys) => is_ascending(keys),
-            Self::Text(keys) => (0..keys.len()).map(|at| keys.value(at)).is_sorted(),
+            Self::Text(keys) => {
+                let texts = (0..keys.len()).map(|at| keys.value(at));
+                texts.is_sorted_by(|a, b| compare_texts(a, b).is_le())
+            }
         }
     }
 
     /// The positions in order of key; equal keys keep their order.
     pub fn sort_order(&self) -> Vec<u32> {
-        with_native_keys!(self, |at| {
-            let mut entries: Vec<_> = (0..self.len()).map(at).zip(0u32..).collect();
-            entries.sort_by_key(|entry| entry.0);
-            entries.iter().map(|entry| entry.1).collect()
-        })
+        let sorted = match self {
+            Self::Int(keys) => sort_ints(keys.iter().copied().zip(0u32..).collect()),
+            Self::Text(keys) => {
+                let rows = 0..keys.len() as u32;
+                sort_texts(text_extremes(keys), rows, |row| keys.value(row as usize))
+            }
+        };
+        sorted.iter().map(|entry| entry.1).collect()
     }
 
     /// In sorted keys, each position whose key the next one repeats.
     pub fn repeats(&self) -> Vec<usize> {
-        with_native_keys!(self, |at| {
-            (0..self.len().saturating_sub(1)).filter(|&i| at(i) == at(i + 1)).collect()
-        })
+        let all = 0..self.len().saturating_sub(1);
+        match self {
+            Self::Int(keys) => all.filter(|&at| keys[at] == keys[at + 1]).collect(),
+            Self::Text(keys) => all
+                .filter(|&at| compare_texts(keys.value(at), keys.value(at + 1)).is_eq())
+                .collect(),
+        }
     }
 
     /// The range of the keys, and whether they are sorted. `None` if there are none.
     pub fn survey(&self) -> Option<(KeyRange, bool)> {
         let last = self.len().checked_sub(1)?;
         let is_sorted = self.is_sorted();
-        let (min, max) = match is_sorted {
-            true => (self.get(0), self.get(last)),
-            false => (self.iter().min()?, self.iter().max()?),
+        let [min, max] = match self {
+            _ if is_sorted => [self.get(0), self.get(last)],
+            Self::Int(keys) => <[_; 2]>::from(extremes(keys)?).map(KeyRef::Int),
+            Self::Text(keys) => <[_; 2]>::from(text_extremes(keys)?).map(KeyRef::Text),
         };
         Some((KeyRange { min: min.to_key(), max: max.to_key() }, is_sorted))
     }
@@ -224,7 +218,11 @@ impl Keys {
 
     /// In sorted keys, the positions of one key.
     pub fn span_of(&self, key: KeyRef<'_>) -> Range<usize> {
-        self.span(Bound::Included(key), Bound::Included(key))
+        let (Self::Int(keys), KeyRef::Int(key)) = (self, key) else {
+            return self.span(Bound::Included(key), Bound::Included(key));
+        };
+        let start = first_at_least(keys, key);
+        start..gallop(start..keys.len(), |at| keys[at] == key)
     }
 
     /// In sorted keys, the positions within a range.
@@ -247,6 +245,24 @@ pub(crate) fn is_above(key: KeyRef<'_>, high: Bound<KeyRef<'_>>) -> bool {
         Bound::Excluded(high) => key >= high,
         Bound::Unbounded => false,
     }
+}
+
+/// Each step of a binary search waits for memory. Most keys are spread evenly, be they counted or
+/// hashed, and then three guesses by proportion come within a few positions.
+fn first_at_least(sorted: &[i64], key: i64) -> usize {
+    const MARGIN: usize = 8;
+    let search = |keys: &[i64]| keys.partition_point(|&other| other < key);
+    let [first, .., last] = *sorted else { return search(sorted) };
+    let density = sorted.len() as f64 / (last.abs_diff(first) as f64 + 1.0);
+    let correct = |at: usize| {
+        let step = key.saturating_sub(sorted[at]) as f64 * density;
+        ((at as f64 + step) as usize).min(sorted.len() - 1)
+    };
+    let guess = correct(correct(correct(0)));
+    let start = guess.saturating_sub(MARGIN);
+    let at = start + search(&sorted[start..sorted.len().min(guess + MARGIN)]);
+    let is_past_less = sorted[..at].last().is_none_or(|&before| before < key);
+    if is_past_less && sorted.get(at).is_none_or(|&next| key <= next) { at } else { search(sorted) }
 }
 
 /// The first position in a span that fails a test which holds for a prefix of it.
@@ -273,7 +289,22 @@ pub(super) fn gallop(span: Range<usize>, holds: impl Fn(usize) -> bool) -> usize
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
+
+    proptest! {
+        #[test]
+        fn guessing_finds_what_a_binary_search_finds(
+            mut keys in prop_oneof![vec(-99..99i64, 0..200), vec(prop_oneof![0..9i64, any::<i64>()], 0..200)],
+        ) {
+            keys.sort_unstable();
+            for key in keys.iter().flat_map(|&key| [key, key ^ 1]).chain([i64::MIN, i64::MAX]) {
+                prop_assert_eq!(first_at_least(&keys, key), keys.partition_point(|&k| k < key));
+            }
+        }
+    }
 
     #[test]
     fn shards_follow_milvus_hashes() {

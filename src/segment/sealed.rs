@@ -30,6 +30,11 @@ impl Segment {
         self.chunks.get().map_or_else(|| self.open_chunks(), |chunks| Ok(chunks))
     }
 
+    /// `None` until they have been asked for.
+    pub(super) fn opened_chunks(&self) -> Option<&[Arc<Chunk>]> {
+        self.chunks.get().map(Vec::as_slice)
+    }
+
     fn open_chunks(&self) -> Result<&[Arc<Chunk>]> {
         let listed = self.info.chunks(&*self.store.storage)?.iter();
         let open = |info: &Arc<ChunkInfo>| {

@@ -29,6 +29,9 @@ pub(crate) fn format_micros(micros: i64) -> String {
 /// Anything that could be read two ways is refused, because a misread expiry destroys data.
 pub(crate) fn parse_micros(text: &str, zone: &TimeZone) -> Result<i64> {
     const MAX_BYTES: usize = 100;
+    if let Some(micros) = parse_usual(text.as_bytes(), zone) {
+        return Ok(micros);
+    }
     let text = text.trim();
     if text.len() > MAX_BYTES {
         return Err(Error::invalid(format!("a text of {} bytes is not a time", text.len())));
@@ -40,6 +43,45 @@ pub(crate) fn parse_micros(text: &str, zone: &TimeZone) -> Result<i64> {
     let near = parse_near(&format!("{}{rest}", spell_year(year - cycles * 400)), zone).ok();
     near.and_then(|near| near.checked_add(cycles.checked_mul(CYCLE)?))
         .ok_or_else(|| Error::invalid(format!("{text:?} is not a time, or is out of range")))
+}
+
+/// Reads the layout that programs write, such as `2025-12-31 08:00:00.5+01:00`, several times as
+/// fast as the general parser. `None` leaves the text to that.
+fn parse_usual(text: &[u8], zone: &TimeZone) -> Option<i64> {
+    let number = |digits: &[u8]| {
+        digits.iter().try_fold(0, |n, digit| {
+            digit.is_ascii_digit().then(|| n * 10 + i32::from(digit - b'0'))
+        })
+    };
+    let (head, mut rest) = text.split_first_chunk::<19>()?;
+    let [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', _, _, b':', _, _, b':', _, _] = head
+    else {
+        return None;
+    };
+    let pair = |at: usize| number(&head[at..at + 2]).map(|n| n as i8);
+    let date = jiff::civil::Date::new(number(&head[..4])? as i16, pair(5)?, pair(8)?).ok()?;
+    let civil = date.to_datetime(jiff::civil::Time::new(pair(11)?, pair(14)?, pair(17)?, 0).ok()?);
+    let mut micros = 0;
+    if let [b'.', fraction @ ..] = rest {
+        let count = fraction.iter().take_while(|digit| digit.is_ascii_digit()).count();
+        let kept = (1..=9).contains(&count).then_some(count.min(6))?;
+        (micros, rest) =
+            (number(&fraction[..kept])? * 10_i32.pow(6 - kept as u32), &fraction[count..]);
+    }
+    let east = |sign: u8, hours: [u8; 2], minutes: [u8; 2]| {
+        let seconds = number(&hours)? * 3600 + number(&minutes).filter(|&n| n < 60)? * 60;
+        jiff::tz::Offset::from_seconds(if sign == b'-' { -seconds } else { seconds }).ok()
+    };
+    let instant = match *rest {
+        [] => zone.to_ambiguous_timestamp(civil).unambiguous(),
+        [b'Z'] => jiff::tz::Offset::UTC.to_timestamp(civil),
+        [sign @ (b'+' | b'-'), a, b] => east(sign, [a, b], *b"00")?.to_timestamp(civil),
+        [sign @ (b'+' | b'-'), a, b, b':', c, d] | [sign @ (b'+' | b'-'), a, b, c, d] => {
+            east(sign, [a, b], [c, d])?.to_timestamp(civil)
+        }
+        _ => return None,
+    };
+    Some(instant.ok()?.as_microsecond() + i64::from(micros))
 }
 
 /// The instant at which clocks in a zone show a time, given as if it were in UTC.
@@ -118,6 +160,27 @@ mod tests {
         }
         let west = TimeZone::fixed(jiff::tz::offset(-8));
         assert_eq!(parse_micros("2025-12-31", &west).unwrap(), EIGHT_UTC);
+    }
+
+    #[test]
+    fn the_usual_layout_is_read_as_the_general_parser_reads_it() {
+        let berlin = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        for sample in [
+            "2024-02-29T23:59:59.123456789-03:30",
+            "1969-12-31 23:59:59.9999995Z",
+            "2025-10-26 01:30:00",
+            "0001-01-01 00:00:00.5+0100",
+            "2025-12-31 08:00:00+08",
+        ] {
+            assert!(parse_usual(sample.as_bytes(), &berlin).is_some(), "{sample}");
+            for at in 0..sample.len() {
+                for other in "0123679-+:.TZ x".split("") {
+                    let text = format!("{}{other}{}", &sample[..at], &sample[at + 1..]);
+                    let usual = parse_usual(text.as_bytes(), &berlin);
+                    assert!(usual.is_none() || usual == parse_near(&text, &berlin).ok(), "{text}");
+                }
+            }
+        }
     }
 
     #[test]

@@ -1,13 +1,13 @@
 //! The catalog and the segments after one commit, ready to read.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rpds::RedBlackTreeMapSync;
 
 use super::{Catalog, Edit, Manifest};
 use crate::envelope::{FORMAT_VERSION, required};
 use crate::error::{Error, Result};
-use crate::segment::{Level, Segment, SegmentInfo, Store, check_fit};
+use crate::segment::{KeyFilter, Level, Segment, SegmentInfo, Store, check_fit};
 use crate::wal;
 
 /// A version shares all that an edit leaves alone with the one before, so applying an edit costs
@@ -18,6 +18,8 @@ pub(crate) struct Version {
     pub store: Arc<Store>,
     sealed: RedBlackTreeMapSync<i64, Segment>,
     level_zero: RedBlackTreeMapSync<i64, Segment>,
+    /// Made by the first get, and shared until a commit changes the segments.
+    key_filters: Arc<OnceLock<Vec<KeyFilter>>>,
     pub(super) chain: Chain,
 }
 
@@ -63,8 +65,9 @@ impl Version {
     ) -> Self {
         let Manifest { catalog, segments } = manifest;
         let previous = previous.filter(|old| old.catalog.epoch == catalog.epoch);
-        let (sealed, level_zero) = Default::default();
-        let mut version = Self { catalog, store: store.clone(), sealed, level_zero, chain };
+        let (sealed, level_zero, key_filters) = Default::default();
+        let mut version =
+            Self { catalog, store: store.clone(), sealed, level_zero, key_filters, chain };
         for info in segments {
             version.put(previous.and_then(|previous| previous.find(info.id())), info);
         }
@@ -104,6 +107,7 @@ impl Version {
         next.chain.has_removals |= !edit.removed.is_empty();
         if edit.changes_segments() {
             next.chain.segments_since = next.number();
+            next.key_filters = Arc::default();
         }
         Ok(next)
     }
@@ -148,6 +152,11 @@ impl Version {
     /// The L1 segments, in order of id.
     pub fn sealed(&self) -> impl DoubleEndedIterator<Item = &Segment> {
         self.sealed.values()
+    }
+
+    /// One for each L1 segment, in order of id.
+    pub fn key_filters(&self) -> &[KeyFilter] {
+        self.key_filters.get_or_init(|| self.sealed().filter_map(KeyFilter::of).collect())
     }
 
     pub fn level_zero(&self) -> impl Iterator<Item = &Segment> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::Buffer;
+use arrow::compute::concat;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use arrow::ipc::{Message, MetadataVersion, convert, reader, root_as_message};
 use bytes::{Buf, BufMut, Bytes};
@@ -42,6 +43,27 @@ impl Entry {
             Self::Batch(parts) => parts,
             _ => std::slice::from_ref(self),
         }
+    }
+
+    /// The same in memory of its own. A caller's arrays may be slices that keep far more alive, or
+    /// lie in a buffer that another language goes on to change.
+    pub fn copied(&self) -> Result<Self> {
+        // A lone array would be handed back as it is.
+        let copy = |column: &ArrayRef| concat(&[column, &column.slice(0, 0)]);
+        Ok(match self {
+            Self::Insert { partition, rows } => {
+                let columns = rows.columns().iter().map(copy).collect::<Result<_, _>>()?;
+                Self::Insert {
+                    partition: *partition,
+                    rows: RecordBatch::try_new(rows.schema(), columns)?,
+                }
+            }
+            Self::Delete { keys } => Self::Delete { keys: copy(keys)? },
+            Self::Tick => Self::Tick,
+            Self::Batch(parts) => {
+                Self::Batch(parts.iter().map(Self::copied).collect::<Result<_>>()?)
+            }
+        })
     }
 
     /// Appends the body of the frame, and returns its kind.

@@ -3,10 +3,11 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};
 
+use ebbstore::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use ebbstore::binlog::Binlog;
 use ebbstore::compaction::{Executor, Kind, Outcome, Plan, Policy, Reason};
 use ebbstore::segment::Level;
-use ebbstore::{ErrorKind, Options, Timestamp};
+use ebbstore::{DataType, ErrorKind, Field, Options, Schema, Timestamp};
 
 use crate::support::{
     DAY, Fixture, HOUR, SECOND, START, batch, contents, fields, keys, rows, span, with_ttl_field,
@@ -241,4 +242,38 @@ fn retention_keeps_ten_earlier_reads_through_a_merge_in_about_one_copy() {
     let error = fixture.snapshot().unwrap().as_of(times[9]).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::HistoryGone);
     assert!(error.to_string().contains("oldest readable time is 2025-12-31T10:00:00Z"), "{error}");
+}
+
+#[test]
+fn bulky_deletes_are_applied_before_a_mix_and_not_read_again_for_each_input() {
+    let key = Field::new("id", DataType::VarChar).with_max_length(4000);
+    let options = Options::default().memory_budget(16 << 20);
+    let (fixture, watched) = Fixture::with_options(Schema::builder().key(key), options).watched();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut noise = || String::from_iter((0..4000).map(|_| random.alphanumeric()));
+    let ids: ArrayRef = Arc::new(StringArray::from_iter_values((0..4000).map(|_| noise())));
+    for start in (0..4000).step_by(500) {
+        fixture.seal(&RecordBatch::try_from_iter([("id", ids.slice(start, 500))]).unwrap());
+    }
+    fixture.delete(&ids.slice(10, 3500)).unwrap();
+    fixture.flush().unwrap();
+    let logs = fixture.files("delta_log");
+    assert!(logs.len() > 8, "they must not fit one batch: {logs:?}");
+
+    let kinds = Arc::new(Mutex::new(Vec::new()));
+    let seen = kinds.clone();
+    let compaction = fixture.compaction().force().on_progress(move |progress| {
+        seen.lock().unwrap().push(progress.plan.kind());
+        ControlFlow::Continue(())
+    });
+    let calls = watched.during(|| assert_eq!(compaction.run().unwrap().report.rows_deleted, 3500));
+    let mut kinds = kinds.lock().unwrap().clone();
+    kinds.dedup();
+    assert_eq!(kinds, [Kind::L0, Kind::Mix]);
+    // Each of the 16 chunks has keys in every log.
+    let is_of_a_log = |path: &String| logs.iter().any(|(log, _)| log == path);
+    let reads = calls.iter().filter(|call| call.verb == "read" && is_of_a_log(&call.path)).count();
+    assert!((logs.len()..8 * logs.len()).contains(&reads), "{reads} of {}", logs.len());
+    assert_eq!(fixture.snapshot().unwrap().get_many(&ids).unwrap().num_rows(), 500);
+    assert_eq!(fixture.stored_rows(), 500);
 }

@@ -4,6 +4,7 @@ mod alter;
 mod bad_days;
 mod batches;
 mod binlog;
+mod cancellation;
 #[cfg(feature = "cli")]
 mod cli;
 mod compaction;

@@ -60,5 +60,5 @@ fn a_page_directory() {
     let footer_bytes = u32::from_le_bytes(file[file.len() - 8..][..4].try_into().unwrap());
     let before_footer = &file[..file.len() - 8 - footer_bytes as usize];
     let example = hex_example(include_str!("../../format-spec/binlog.md"), "page-directory");
-    assert!(example.len() == 54 && before_footer.ends_with(&example), "{before_footer:02X?}");
+    assert!(example.len() == 70 && before_footer.ends_with(&example), "{before_footer:02X?}");
 }

@@ -39,13 +39,12 @@ pub(super) struct Choice<'a> {
 impl<'a> Choice<'a> {
     pub fn for_column(column: &'a StoredColumn, is_optional: bool, paging: Paging) -> Result<Self> {
         // arrow-go 17, which Milvus's import reads with, panics on deltas in an optional column.
-        // That of Milvus 2.3 drops the first value of every page of deltas but the first.
-        let use_deltas = !is_optional && paging == Paging::Whole;
+        let deltas = (!is_optional).then_some(paging);
         match (&column.values, column.physical) {
-            (Values::Fixed(bytes), Physical::Int32) => Self::for_words::<i32>(bytes, use_deltas),
-            (Values::Fixed(bytes), Physical::Int64) => Self::for_words::<i64>(bytes, use_deltas),
-            (Values::Fixed(bytes), Physical::Float) => Self::for_words::<i32>(bytes, false),
-            (Values::Fixed(bytes), Physical::Double) => Self::for_words::<i64>(bytes, false),
+            (Values::Fixed(bytes), Physical::Int32) => Self::for_words::<i32>(bytes, deltas),
+            (Values::Fixed(bytes), Physical::Int64) => Self::for_words::<i64>(bytes, deltas),
+            (Values::Fixed(bytes), Physical::Float) => Self::for_words::<i32>(bytes, None),
+            (Values::Fixed(bytes), Physical::Double) => Self::for_words::<i64>(bytes, None),
             // Vectors are searched where they lie, whatever zstd could save.
             (Values::Fixed(bytes), physical) => Ok(Self::fixed(bytes, physical.row_cost(), false)),
             (Values::Cells(cells), _) => Self::for_cells(cells, paging),
@@ -77,11 +76,17 @@ impl<'a> Choice<'a> {
         Ok(Self::plain(encode, Estimate::of_bytes(&sample)?.compresses()))
     }
 
-    fn for_words<T: Word>(bytes: &'a Buffer, use_deltas: bool) -> Result<Self> {
+    /// `deltas` is how they would be laid out, if they may be used.
+    fn for_words<T: Word>(bytes: &'a Buffer, deltas: Option<Paging>) -> Result<Self> {
         let words = typed::<T>(bytes);
         let plain = Estimate::of_bytes(bytes)?;
-        let deltas = (use_deltas && words.len() >= MIN_DELTA_VALUES)
-            .then(|| Estimate::of(&words, delta::encode))
+        let estimate = |paging| {
+            let estimate = Estimate::of(&words, delta::encode);
+            // A page that is read in runs cannot be compressed.
+            estimate.map(|it| if paging == Paging::Whole { it } else { it.uncompressed() })
+        };
+        let deltas = (deltas.filter(|_| words.len() >= MIN_DELTA_VALUES))
+            .map(estimate)
             .transpose()?
             // zstd must earn its time against deltas too.
             .filter(|deltas| saves_enough(deltas.size(), bytes.len()))
@@ -181,6 +186,10 @@ impl Estimate {
 
     fn of_bytes(bytes: &[u8]) -> Result<Self> {
         Self::of(bytes, |run, sample| sample.extend_from_slice(run))
+    }
+
+    fn uncompressed(self) -> Self {
+        Self { compressed: self.encoded, ..self }
     }
 
     fn plus(self, other: Self) -> Self {

@@ -17,6 +17,7 @@ pub(super) const SIZE_KEY: &str = "ebbstore.directory";
 const OPTIONAL: u8 = 1;
 const COMPRESSED: u8 = 2;
 const RAW: u8 = 4;
+const DELTA_RUNS: u8 = 8;
 
 /// Where a directory lies in its file, and its checksum.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,7 +34,7 @@ impl DirectoryInfo {
     }
 }
 
-/// A page with its header, or a block of raw values. It starts where the one before it ends.
+/// A page with its header, or a part of the only page. It starts where the one before it ends.
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::binlog) struct Entry {
     pub end_row: u32,
@@ -51,13 +52,22 @@ pub(in crate::binlog) enum Fences {
     Text(Vec<Box<[u8]>>),
 }
 
+/// What the entries of a directory are.
+#[derive(Debug, PartialEq)]
+pub(in crate::binlog) enum Layout {
+    Pages,
+    /// Blocks of bare values within one page.
+    Raw,
+    /// Runs within one page of deltas, with the first value of each.
+    DeltaRuns(Vec<i64>),
+}
+
 #[derive(Debug)]
 pub(in crate::binlog) struct Directory {
     pub physical: Physical,
     pub optional: bool,
     pub(super) codec: Codec,
-    /// Whether the entries are blocks of bare values within one page.
-    pub is_raw: bool,
+    pub layout: Layout,
     /// The dictionary page, which has no rows and may have no bytes, and then the data pages.
     pub entries: Vec<Entry>,
     pub fences: Fences,
@@ -68,12 +78,16 @@ impl Directory {
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let flags = flag(self.optional, OPTIONAL)
             | flag(self.codec == Codec::ZSTD, COMPRESSED)
-            | flag(self.is_raw, RAW);
+            | flag(self.layout == Layout::Raw, RAW)
+            | flag(matches!(self.layout, Layout::DeltaRuns(_)), DELTA_RUNS);
         let mut out = vec![self.physical.code() as u8, flags];
         out.extend((self.physical.width().unwrap_or(0) as u32).to_le_bytes());
         out.extend((self.entries.len() as u32).to_le_bytes());
         for Entry { end_row, end_byte, crc32 } in &self.entries {
             out.extend([end_row, end_byte, crc32].map(|word| word.to_le_bytes()).as_flattened());
+        }
+        if let Layout::DeltaRuns(first_values) = &self.layout {
+            out.extend(first_values.iter().flat_map(|value| value.to_le_bytes()));
         }
         match &self.fences {
             Fences::None => {}
@@ -91,7 +105,6 @@ impl Directory {
         let [code, flags] = cursor.array()?;
         let (width, count) = (word(&mut cursor)? as usize, word(&mut cursor)? as usize);
         let physical = Physical::from_code(code.into(), width)
-            .filter(|physical| flags & RAW == 0 || physical.width().is_some())
             .ok_or_else(|| Error::corrupt("it has an unknown type"))?;
         let words = cursor.take(count.saturating_mul(size_of::<Entry>()))?.as_chunks().0;
         let entries = words.as_chunks().0.iter().map(|words| {
@@ -103,6 +116,14 @@ impl Directory {
         if count < 2 || entries[0].end_row != 0 || !entries.is_sorted_by(ascend) {
             return Err(Error::corrupt("its pages are out of order"));
         }
+        let layout = match (flags & !(OPTIONAL | COMPRESSED), physical) {
+            (0, _) => Layout::Pages,
+            (RAW, _) if physical.width().is_some() => Layout::Raw,
+            (DELTA_RUNS, Physical::Int32 | Physical::Int64) => {
+                Layout::DeltaRuns((1..count).map(|_| cursor.i64()).collect::<Result<_>>()?)
+            }
+            _ => return Err(Error::corrupt("its flags do not fit its type")),
+        };
         let fences = match physical {
             _ if cursor.is_empty() => Fences::None,
             Physical::Int64 => {
@@ -114,8 +135,7 @@ impl Directory {
             }
         };
         let codec = if flags & COMPRESSED == 0 { Codec::UNCOMPRESSED } else { Codec::ZSTD };
-        let (optional, is_raw) = (flags & OPTIONAL != 0, flags & RAW != 0);
-        Ok(Self { physical, optional, codec, is_raw, entries, fences })
+        Ok(Self { physical, optional: flags & OPTIONAL != 0, codec, layout, entries, fences })
     }
 }
 

@@ -7,6 +7,7 @@
 mod choose;
 mod compression;
 mod decode;
+mod delta_runs;
 mod directory;
 mod encoding;
 mod footer;
@@ -23,7 +24,7 @@ mod write;
 use std::fmt;
 
 pub(crate) use directory::DirectoryInfo;
-pub(super) use directory::{Directory, Fences};
+pub(super) use directory::{Directory, Fences, Layout};
 pub(super) use footer::Annotation;
 pub(crate) use footer::ColumnInfo;
 pub(crate) use paging::{PAGE_BYTES, Paging};

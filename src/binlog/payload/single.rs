@@ -3,7 +3,8 @@
 use arrow::buffer::Buffer;
 
 use super::decode::{Entries, Pages, in_page, no_entries};
-use super::directory::Directory;
+use super::delta_runs::read_run;
+use super::directory::{Directory, Layout};
 use super::page::{Page, PageKind};
 use super::stored::{StoredColumn, Values};
 use crate::binlog::cursor::Cursor;
@@ -33,17 +34,32 @@ impl Directory {
         read().map_err(|error| in_page(error, offset))
     }
 
-    /// The values of a page or a block, which share no memory with its bytes.
+    /// The values of a page, a block or a run, which share no memory with its bytes.
     pub fn read_page(
+        &self,
+        number: usize,
+        (bytes, offset): (&[u8], usize),
+        rows: usize,
+        dictionary: Option<&PageDictionary>,
+        budget: &mut Budget,
+    ) -> Result<StoredColumn> {
+        let part = match &self.layout {
+            Layout::Pages => {
+                return self.read_whole_page((bytes, offset), rows, dictionary, budget);
+            }
+            Layout::Raw => self.raw_column(Buffer::from(bytes), rows),
+            Layout::DeltaRuns(first) => read_run(self.physical, bytes, first[number], rows, budget),
+        };
+        part.map_err(|error| error.at_offset(offset))
+    }
+
+    fn read_whole_page(
         &self,
         (bytes, offset): (&[u8], usize),
         rows: usize,
         dictionary: Option<&PageDictionary>,
         budget: &mut Budget,
     ) -> Result<StoredColumn> {
-        if self.is_raw {
-            return self.raw_column(Buffer::from(bytes), rows).map_err(|e| e.at_offset(offset));
-        }
         let page = Page::read(&mut Cursor::new(bytes), self.codec);
         let page = page.map_err(|error| in_page(error, offset))?;
         if page.kind == PageKind::Dictionary || page.count != rows {

@@ -5,7 +5,8 @@ use bytes::Bytes;
 use crc32fast::Hasher;
 
 use super::choose::Choice;
-use super::directory::{Directory, DirectoryInfo, Entry, Fences, SIZE_KEY};
+use super::delta_runs::DeltaRuns;
+use super::directory::{Directory, DirectoryInfo, Entry, Fences, Layout, SIZE_KEY};
 use super::footer::{Annotation, OPTIONAL, REQUIRED};
 use super::page_writer::{PageWriter, data_page_header, put_definition_levels};
 use super::paging::{Cut, Paging};
@@ -125,25 +126,30 @@ impl Payload {
             Paging::ByRow | Paging::ByKey => Cut::small(stored, choice.dictionary.is_some()),
         };
         let is_bare = choice.encoding == Encoding::PLAIN && !choice.compress;
-        let raw_values = match &stored.values {
-            Values::Fixed(values) if is_bare && stored.nulls.is_none() => Some(values),
-            _ => None,
-        };
+        let has_runs = choice.encoding == Encoding::DELTA_BINARY_PACKED && paging != Paging::Whole;
         let start = self.len();
-        let (entries, uncompressed_bytes) = match raw_values {
-            Some(values) => (self.put_raw(column, values, &cuts), self.len() - start),
-            None => {
+        let (layout, entries, uncompressed_bytes) = match &stored.values {
+            Values::Fixed(values) if is_bare && stored.nulls.is_none() => {
+                (Layout::Raw, self.put_raw(column, values, &cuts), self.len() - start)
+            }
+            Values::Fixed(values) if has_runs => {
+                let runs = DeltaRuns::write(stored.physical, values, &cuts);
+                self.push(runs.page_header.into());
+                self.push(runs.body.into());
+                (Layout::DeltaRuns(runs.first_values), runs.entries, self.len() - start)
+            }
+            _ => {
                 let pages = PageWriter::write(stored, optional, &choice, &cuts)?;
                 self.push(pages.bytes.into());
-                (pages.entries, pages.uncompressed_bytes)
+                (Layout::Pages, pages.entries, pages.uncompressed_bytes)
             }
         };
         let (data_start, end) = (start + entries[0].end_byte as usize, self.len());
         let codec = if choice.compress { Codec::ZSTD } else { Codec::UNCOMPRESSED };
-        let (physical, is_raw, fences) = (stored.physical, raw_values.is_some(), Fences::None);
+        let (physical, fences) = (stored.physical, Fences::None);
         Ok((
             WrittenChunk { column, encodings, codec, start, data_start, end, uncompressed_bytes },
-            Directory { physical, optional, codec, is_raw, entries, fences },
+            Directory { physical, optional, codec, layout, entries, fences },
         ))
     }
 

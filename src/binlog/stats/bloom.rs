@@ -1,6 +1,7 @@
 //! Milvus's bloom filters, bit for bit.
 
 use std::io::Read;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_URL_SAFE, Engine};
 use serde::Deserialize;
@@ -26,13 +27,36 @@ const RUN: usize = 256;
 pub(super) enum Bloom {
     AlwaysTrue,
     Basic { bits: u64, hashes: u32, words: Vec<u64> },
-    Blocked { hashes: u32, blocks: Vec<Block> },
+    Blocked(BlockedBloom),
+}
+
+/// The kind that this crate writes. Clones share their bits.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct BlockedBloom {
+    hashes: u32,
+    blocks: Arc<[Block]>,
+}
+
+impl BlockedBloom {
+    /// The same for every filter, so one serves to test many.
+    #[inline]
+    pub fn hash(key: &[u8]) -> u64 {
+        xxh3_64(key)
+    }
+
+    #[inline]
+    pub fn may_contain(&self, hash: u64) -> bool {
+        let (block, bits) = blocked_probes(hash, self.blocks.len(), self.hashes);
+        let Block(block) = &self.blocks[block];
+        // Stopping at the first clear bit would cost a mispredicted branch.
+        bits.fold(1, |all, bit| all & block[bit / 64] >> (bit % 64)) == 1
+    }
 }
 
 /// One cache line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(align(64))]
-pub(super) struct Block([u64; BLOCK_BITS / 64]);
+struct Block([u64; BLOCK_BITS / 64]);
 
 impl Bloom {
     /// A blocked filter of `count` keys.
@@ -57,7 +81,7 @@ impl Bloom {
                 },
             );
         }
-        Self::Blocked { hashes: HASHES, blocks }
+        Self::Blocked(BlockedBloom { hashes: HASHES, blocks: blocks.into() })
     }
 
     #[inline]
@@ -66,12 +90,7 @@ impl Bloom {
             Self::AlwaysTrue => true,
             Self::Basic { bits, hashes, words } => basic_probes(key, *bits, *hashes)
                 .all(|bit| words[(bit / 64) as usize] >> (bit % 64) & 1 == 1),
-            Self::Blocked { hashes, blocks } => {
-                let (block, bits) = blocked_probes(xxh3_64(key), blocks.len(), *hashes);
-                let Block(block) = &blocks[block];
-                // Stopping at the first clear bit would cost a mispredicted branch.
-                bits.fold(1, |all, bit| all & block[bit / 64] >> (bit % 64)) == 1
-            }
+            Self::Blocked(filter) => filter.may_contain(BlockedBloom::hash(key)),
         }
     }
 
@@ -79,7 +98,7 @@ impl Bloom {
         match self {
             Self::AlwaysTrue => 0,
             Self::Basic { words, .. } => size_of_val(words.as_slice()),
-            Self::Blocked { blocks, .. } => size_of_val(blocks.as_slice()),
+            Self::Blocked(filter) => size_of_val(&*filter.blocks),
         }
     }
 
@@ -88,7 +107,7 @@ impl Bloom {
         match self {
             Self::AlwaysTrue => (ALWAYS_TRUE, "always-true"),
             Self::Basic { .. } => (BASIC, "basic"),
-            Self::Blocked { .. } => (BLOCKED, "blocked"),
+            Self::Blocked(_) => (BLOCKED, "blocked"),
         }
     }
 
@@ -102,7 +121,7 @@ impl Bloom {
                 BASE64_URL_SAFE.encode_string(words.collect::<Vec<_>>(), out);
                 out.push_str("\"}");
             }
-            Self::Blocked { hashes, blocks } => {
+            Self::Blocked(BlockedBloom { hashes, blocks }) => {
                 out.push_str(&format!(r#"{{"k":{hashes},"b":["#));
                 for (index, Block(block)) in blocks.iter().enumerate() {
                     out.push_str(if index == 0 { "\"" } else { ",\"" });
@@ -161,12 +180,11 @@ impl Bloom {
                 _ => Err(Error::corrupt("a block is not 64 bytes in base64")),
             }
         };
-        let mut blocks = b.iter().map(decode).collect::<Result<Vec<_>>>()?;
+        let blocks = b.iter().map(decode).collect::<Result<Arc<[_]>>>()?;
         if blocks.is_empty() {
             return Err(Error::corrupt("it has no blocks"));
         }
-        blocks.shrink_to_fit();
-        Ok(Self::Blocked { hashes: checked_hashes(k)?, blocks })
+        Ok(Self::Blocked(BlockedBloom { hashes: checked_hashes(k)?, blocks }))
     }
 }
 

@@ -7,6 +7,7 @@ use arrow::datatypes::Int64Type;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+pub(crate) use self::bloom::BlockedBloom;
 use self::bloom::Bloom;
 use super::delta::key_type;
 use super::envelope::Encoded;
@@ -172,6 +173,14 @@ impl KeyStats {
     #[inline]
     pub(crate) fn may_contain_bytes(&self, key_bytes: &[u8]) -> bool {
         self.batches.iter().any(|batch| batch.filter.may_contain(key_bytes))
+    }
+
+    /// Its filter, if that is a single blocked one.
+    pub(crate) fn blocked_filter(&self) -> Option<&BlockedBloom> {
+        match &self.batches[..] {
+            [Batch { filter: Bloom::Blocked(filter), .. }] => Some(filter),
+            _ => None,
+        }
     }
 
     /// The memory that the filters take.

@@ -97,7 +97,7 @@ impl Writer {
                 _ => None,
             };
             let Some(timestamp) = self.stamp(&view, timestamp, partition)? else { return Ok(None) };
-            let record = Record { timestamp, previous: view.last_write, entry };
+            let record = Record { timestamp, previous: view.last_write, entry: entry.copied()? };
             view.apply(&record, self.shared.options.chunk_limits())?;
             records.push(record);
             Ok(Some(timestamp))

@@ -1,6 +1,7 @@
 //! Executing a plan: plan and storage in, outcome out.
 
 mod grouping;
+mod level_zero;
 mod passes;
 mod rewrite;
 
@@ -10,10 +11,9 @@ use std::sync::Arc;
 
 use super::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
-use crate::parallel;
 use crate::segment::{
     ChunkLimits, DeleteSource, Output, Segment, SegmentInfo, Store, compute_percentiles,
-    percentile_field, record_deletes,
+    percentile_field,
 };
 use crate::storage::Storage;
 use crate::storage::layout::scratch_folder;
@@ -79,7 +79,9 @@ impl Executor {
         // A damaged description fails the work that needs it, below. A drop needs none.
         SegmentInfo::preload(&*self.storage, &plan.inputs);
         self.report(plan, 0, rows)?;
-        let store = Store::new(self.storage.clone(), plan.schema.key(), self.memory_budget / 16);
+        // Applying deletes merges nothing, so its memory can go to keeping them loaded.
+        let cache_bytes = self.memory_budget / if plan.kind == Kind::L0 { 2 } else { 16 };
+        let store = Store::new(self.storage.clone(), plan.schema.key(), cache_bytes);
         let open = |all: &[Arc<SegmentInfo>]| -> Vec<Segment> {
             all.iter().map(|info| Segment::open(&store, info.clone())).collect()
         };
@@ -151,32 +153,6 @@ impl Task<'_> {
             0 => Error::invalid("the plan has no ids for its outputs; call `assign_ids`"),
             _ => Error::new(ErrorKind::Stale, "the plan has been tried too often; plan again"),
         })
-    }
-
-    fn apply_level_zero(&self) -> Result<Vec<SegmentInfo>> {
-        if self.inputs.is_empty() {
-            return Ok(Vec::new());
-        }
-        let job = self.claim_ids()?.start;
-        let total = self.inputs.iter().map(|target| target.info.num_of_rows()).sum();
-        let (mut amended, mut done) = (Vec::new(), 0);
-        for targets in self.inputs.chunks(parallel::threads()) {
-            let amend = |target: &Segment| {
-                let new: Vec<_> = target.pending_in(&self.level_zero).collect();
-                let known: Vec<_> = target.delta_logs().collect();
-                let mut info = SegmentInfo::clone(&target.info);
-                info.deltas.extend(record_deletes(&self.output, job, target, &new, &known)?);
-                if !self.plan.retires_level_zero {
-                    info.absorbed.extend(self.level_zero.iter().map(|l0| l0.info.id()));
-                }
-                Ok(info)
-            };
-            amended.extend(parallel::try_map_isolated(targets, amend)?);
-            done += targets.iter().map(|target| target.info.num_of_rows()).sum::<u64>();
-            self.executor.report(self.plan, done, total)?;
-        }
-        self.output.finish([].iter())?;
-        Ok(amended)
     }
 
     fn refresh_percentiles(&self) -> Result<Vec<SegmentInfo>> {

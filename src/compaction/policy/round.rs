@@ -63,11 +63,7 @@ impl Round<'_> {
 
         // A rewrite takes in L0 deletes by itself, so L0 segments wait for it rather than race it.
         let busy: HashSet<i64> = plans.iter().flat_map(Plan::inputs).map(SegmentInfo::id).collect();
-        let mut by_shard = BTreeMap::<_, Segments>::new();
-        for info in level_zero.into_iter().filter(|info| !self.damaged.contains(&info.id())) {
-            by_shard.entry(info.shard).or_default().push(info);
-        }
-        let applications = by_shard.into_values().filter_map(|group| self.apply(group));
+        let applications = self.level_zero_by_shard().filter_map(|group| self.apply(group));
         plans.extend(applications.filter(|plan| plan.inputs().all(|i| !busy.contains(&i.id()))));
         plans
     }
@@ -77,6 +73,22 @@ impl Round<'_> {
         let (mut plans, groups) = self.drops_and_groups();
         plans.extend(groups.map(|group| self.rewrite(Reason::Forced, group, &level_zero)));
         if plans.is_empty() { self.due() } else { plans }
+    }
+
+    /// The plans that apply those L0 segments that are too bulky to leave to rewrites. A rewrite
+    /// reads them again for each input whose keys they overlap, unless they fit its small cache.
+    pub fn bulky_deletes(&self) -> Vec<Plan> {
+        let is_bulky = |group: &Segments| stored_bytes(group) >= LEVEL_ZERO_BYTES;
+        self.level_zero_by_shard().filter(is_bulky).filter_map(|group| self.apply(group)).collect()
+    }
+
+    fn level_zero_by_shard(&self) -> impl Iterator<Item = Segments> {
+        let mut by_shard = BTreeMap::<_, Segments>::new();
+        for info in self.level_zero().into_iter().filter(|info| !self.damaged.contains(&info.id()))
+        {
+            by_shard.entry(info.shard).or_default().push(info);
+        }
+        by_shard.into_values()
     }
 
     fn level_zero(&self) -> Segments {
@@ -156,7 +168,7 @@ impl Round<'_> {
             damaged.is_empty().then_some(Reason::NoTarget)
         } else if level_zero.iter().map(|l0| l0.deltas.len()).sum::<usize>() >= LEVEL_ZERO_LOGS {
             Some(Reason::DeltaLogCount)
-        } else if level_zero.iter().map(|l0| l0.stored_bytes()).sum::<u64>() >= LEVEL_ZERO_BYTES {
+        } else if stored_bytes(&level_zero) >= LEVEL_ZERO_BYTES {
             Some(Reason::DeltaLogBytes)
         } else if targets.iter().any(could_tip) {
             Some(Reason::DeletedShare)
@@ -183,4 +195,8 @@ impl Round<'_> {
             job: None,
         }
     }
+}
+
+fn stored_bytes(segments: &Segments) -> u64 {
+    segments.iter().map(|info| info.stored_bytes()).sum()
 }

@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 
 use crate::filter::datum::Datum;
 use crate::filter::plan::{Input, PathTree};
+use crate::kernels::json;
 
 /// For each of the input's paths, its value in each row. Text that is not JSON has no paths.
 pub(super) fn extract<'a>(
@@ -25,11 +26,20 @@ pub(super) fn extract<'a>(
             if let Some(path) = tree.path {
                 columns[path][position] = value(text);
             }
-            if tree.keys.is_empty() && tree.indices.is_empty() {
+            if tree.is_leaf() {
                 continue;
             }
             let others = pending.len();
-            let children = Children { tree, found: &mut pending };
+            let mut children = Children { tree, found: &mut pending, others };
+            let scanned = json::each_member(text, |name, value| {
+                if let Some(child) = tree.member(&text[name]) {
+                    children.add_member(child, &text[value]);
+                }
+            });
+            if scanned.is_some() {
+                continue;
+            }
+            children.found.truncate(others);
             let mut parser = serde_json::Deserializer::from_str(text);
             let parsed = match text.trim_start().as_bytes().first() {
                 Some(b'{') => parser.deserialize_map(children),
@@ -45,6 +55,13 @@ pub(super) fn extract<'a>(
 }
 
 fn value(text: &str) -> Datum<'_> {
+    if let Some(content) = json::plain_string(text) {
+        return Datum::Text(content.into());
+    }
+    // Rust, unlike JSON, would take a plus sign or a zero in front.
+    if let (Some(b'1'..=b'9'), Ok(number)) = (text.as_bytes().first(), text.parse()) {
+        return Datum::Int(number);
+    }
     // A value that is sound but cannot be held, such as 1e999, is still there.
     let is_json = || serde_json::from_str::<IgnoredAny>(text).is_ok();
     serde_json::from_str(text)
@@ -55,6 +72,19 @@ fn value(text: &str) -> Datum<'_> {
 struct Children<'a, 'tree, 'text> {
     tree: &'tree PathTree,
     found: &'a mut Vec<(&'tree PathTree, &'text str)>,
+    /// How many of those were found elsewhere.
+    others: usize,
+}
+
+impl<'tree, 'text> Children<'_, 'tree, 'text> {
+    /// The last of a repeated key wins.
+    #[inline]
+    fn add_member(&mut self, child: &'tree PathTree, text: &'text str) {
+        match self.found[self.others..].iter_mut().find(|(seen, _)| std::ptr::eq(*seen, child)) {
+            Some((_, earlier)) => *earlier = text,
+            None => self.found.push((child, text)),
+        }
+    }
 }
 
 impl<'text> Visitor<'text> for Children<'_, '_, 'text> {
@@ -64,19 +94,13 @@ impl<'text> Visitor<'text> for Children<'_, '_, 'text> {
         f.write_str("an object or an array")
     }
 
-    fn visit_map<A: MapAccess<'text>>(self, mut members: A) -> Result<(), A::Error> {
-        let others = self.found.len();
+    fn visit_map<A: MapAccess<'text>>(mut self, mut members: A) -> Result<(), A::Error> {
         while let Some(key) = members.next_key::<Datum<'text>>()? {
-            let Some(child) = key.as_text().and_then(|key| self.tree.keys.get(key)) else {
+            let Some(child) = key.as_text().and_then(|key| self.tree.member(key)) else {
                 members.next_value::<IgnoredAny>()?;
                 continue;
             };
-            let text = members.next_value::<&RawValue>()?.get();
-            // The last of a repeated key wins.
-            match self.found[others..].iter_mut().find(|(seen, _)| std::ptr::eq(*seen, child)) {
-                Some((_, earlier)) => *earlier = text,
-                None => self.found.push((child, text)),
-            }
+            self.add_member(child, members.next_value::<&RawValue>()?.get());
         }
         Ok(())
     }

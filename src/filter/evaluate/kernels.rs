@@ -3,7 +3,7 @@
 //! Arrow's own comparisons order floats totally, so that -0.0 < 0.0, and need both sides cast to
 //! one type; these do neither.
 
-use arrow::array::{Array, AsArray, BooleanArray, ListArray, StringArray};
+use arrow::array::{Array, AsArray, BooleanArray, BooleanBufferBuilder, ListArray, StringArray};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{
     DataType, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type,
@@ -12,6 +12,7 @@ use arrow::datatypes::{
 
 use super::values::{Values, floats, ints, is_integer};
 use crate::filter::datum::{Datum, Set};
+use crate::filter::like::Pattern;
 use crate::filter::operator::Comparison;
 use crate::filter::plan::Test;
 use crate::kernels::pack;
@@ -33,7 +34,7 @@ pub(super) fn test(
             compare_columns(column, *comparison, other)?
         }
         (Test::In(set), _) => is_in(column, set)?,
-        (Test::Like(pattern), _) => each_text(column.as_string_opt()?, |it| pattern.matches(it)),
+        (Test::Like(pattern), _) => is_like(column.as_string_opt()?, pattern),
         (Test::ContainsAny(set), _) => contains_any(column.as_list_opt()?, set)?,
         (Test::IsNull, _) => {
             nulls.take().map_or_else(|| filled(column.len(), false), |valid| !valid.inner())
@@ -158,6 +159,24 @@ fn map_flags(column: &dyn Array, test: impl Fn(&Datum<'_>) -> bool) -> Option<Bo
         (true, false) => !flags,
         (both, _) => filled(flags.len(), both),
     })
+}
+
+/// One search through the bytes of all rows passes over those that lack some text of the pattern.
+fn is_like(texts: &StringArray, pattern: &Pattern) -> BooleanBuffer {
+    let Some(finder) = pattern.floating_text().map(memchr::memmem::Finder::new) else {
+        return each_text(texts, |text| pattern.matches(text));
+    };
+    let (offsets, rows) = (texts.value_offsets(), texts.len());
+    let bytes = &texts.value_data()[..offsets[rows] as usize];
+    let (mut answers, mut row) = (BooleanBufferBuilder::new(rows), 0);
+    answers.append_n(rows, false);
+    while let Some(distance) = finder.find(&bytes[offsets[row] as usize..]) {
+        let found = offsets[row] + distance as i32;
+        row += offsets[row + 1..].iter().take_while(|&&end| end <= found).count();
+        answers.set_bit(row, pattern.matches(texts.value(row)));
+        row += 1;
+    }
+    answers.finish()
 }
 
 fn each_text(texts: &StringArray, test: impl Fn(&str) -> bool) -> BooleanBuffer {

@@ -10,6 +10,7 @@ use super::files::{Content, Table};
 use super::reading::Reading;
 use super::{Input, csv, json, keys};
 use crate::error::Result;
+use crate::parallel;
 use crate::schema::Schema;
 
 type Conformed = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
@@ -87,13 +88,21 @@ impl Iterator for Keys {
     }
 }
 
+/// Each large chunk of text is conformed while the next is read, which are about equal work.
 fn conform(
     chunks: impl Iterator<Item = Result<Chunk>> + Send + 'static,
     mut adapter: Adapter,
 ) -> Conformed {
-    Box::new(chunks.map(move |chunk| {
-        let Chunk { batch, places } = chunk?;
-        adapter.conform(&batch).map_err(|fault| places.locate(fault))
+    const LEAST_ROWS: usize = 1024;
+    let mut chunks = chunks.fuse().peekable();
+    Box::new(iter::from_fn(move || {
+        Some(chunks.next()?.and_then(|Chunk { batch, places }| {
+            let mut conform = || adapter.conform(&batch).map_err(|fault| places.locate(fault));
+            match places.are_lines() && batch.num_rows() >= LEAST_ROWS {
+                true => parallel::beside(conform, || _ = chunks.peek()),
+                false => conform(),
+            }
+        }))
     }))
 }
 

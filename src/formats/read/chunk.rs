@@ -3,7 +3,7 @@
 use std::iter;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
+use arrow::array::{Array, ArrayBuilder, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
 use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
 
 use super::reading::Reading;
@@ -34,6 +34,11 @@ pub struct Places {
 }
 
 impl Places {
+    /// Whether the rows came from text.
+    pub fn are_lines(&self) -> bool {
+        !self.lines.is_empty()
+    }
+
     /// The places of some of its rows.
     pub fn of(&self, rows: &[u32]) -> Self {
         Self { selected: rows.to_vec(), ..self.clone() }
@@ -130,13 +135,15 @@ impl TextColumns {
     ) -> Chunks {
         let mut has_ended = false;
         Box::new(iter::from_fn(move || {
-            while !has_ended && !self.is_full() {
+            let mut lines = Vec::new();
+            while !has_ended && lines.len() < self.most_rows && !self.is_full() {
                 match read_row(&mut self.cells) {
-                    Ok(Some(line)) => Arc::make_mut(&mut self.places.lines).push(line),
+                    Ok(Some(line)) => lines.push(line),
                     Ok(None) => has_ended = true,
                     Err(error) => return Some(Err(error)),
                 }
             }
+            self.places.lines = Arc::new(lines);
             (!self.places.lines.is_empty()).then(|| self.finish())
         }))
     }
@@ -144,8 +151,7 @@ impl TextColumns {
     fn is_full(&self) -> bool {
         let bytes =
             |cells: &StringBuilder| cells.values_slice().len() + size_of_val(cells.offsets_slice());
-        self.places.lines.len() >= self.most_rows
-            || self.cells.iter().map(bytes).sum::<usize>() >= BATCH_BYTES
+        self.cells.iter().map(bytes).sum::<usize>() >= BATCH_BYTES
     }
 
     fn finish(&mut self) -> Result<Chunk> {
@@ -156,7 +162,8 @@ impl TextColumns {
         let mut columns = Vec::<(_, ArrayRef)>::new();
         for ((name, data_type), cells) in self.targets.iter().zip(&mut self.cells) {
             // A column that got no cells is one that the file turned out to lack.
-            let cells = cells.finish();
+            let next = StringBuilder::with_capacity(cells.len(), cells.values_slice().len());
+            let cells = std::mem::replace(cells, next).finish();
             if !cells.is_empty() {
                 let column = self.spelling.standardise(cells, data_type);
                 let column = column.map_err(|fault| places.locate(fault.in_field(name)))?;

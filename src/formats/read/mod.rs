@@ -17,9 +17,11 @@ pub(super) mod reading;
 pub(super) mod spelling;
 mod text;
 
-use std::fmt;
 use std::io::Read;
 use std::path::Path;
+use std::{fmt, iter};
+
+use arrow::array::{RecordBatch, RecordBatchReader};
 
 pub use self::batches::{Keys, Rows};
 use self::files::InputFile;
@@ -76,6 +78,20 @@ impl Input {
     ) -> Result<Self> {
         let file = options.validate().and_then(|()| InputFile::of_stream(name, reader, options));
         let files = vec![file.map_err(|error| error.in_file(name))?];
+        Ok(Self { name: name.to_owned(), options: options.clone(), files, notes: Vec::new() })
+    }
+
+    /// Reads batches, such as those of a data frame, as it would an Arrow file called `name`.
+    pub fn from_batches(
+        name: &str,
+        batches: impl RecordBatchReader + Send + 'static,
+        options: &ReadOptions,
+    ) -> Result<Self> {
+        options.validate().map_err(|error| error.in_file(name))?;
+        // Without any rows, there are still columns to check or to infer from.
+        let empty = RecordBatch::new_empty(batches.schema());
+        let batches = iter::once(Ok(empty)).chain(batches.map(|batch| Ok(batch?)));
+        let files = vec![InputFile::of_batches(name, Box::new(batches))];
         Ok(Self { name: name.to_owned(), options: options.clone(), files, notes: Vec::new() })
     }
 

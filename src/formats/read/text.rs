@@ -78,10 +78,12 @@ impl Text {
     /// Takes bytes off the window. A line ends with LF, CRLF or CR.
     pub fn consume(&mut self, length: usize) -> &str {
         let taken = &self.decoded[self.consumed..][..length];
-        for byte in taken.bytes() {
-            self.line += u64::from(byte == b'\r' || (byte == b'\n' && !self.is_after_return));
-            self.is_after_return = byte == b'\r';
-        }
+        let bytes = taken.as_bytes();
+        let is_after_return =
+            |at: usize| bytes[..at].last().map_or(self.is_after_return, |&b| b == b'\r');
+        let ends = memchr::memchr2_iter(b'\r', b'\n', bytes);
+        self.line += ends.filter(|&at| bytes[at] == b'\r' || !is_after_return(at)).count() as u64;
+        self.is_after_return = is_after_return(length);
         self.consumed += length;
         taken
     }

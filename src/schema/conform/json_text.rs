@@ -9,6 +9,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visit
 use serde_json::value::RawValue;
 
 use super::excerpt;
+use crate::kernels::json;
 
 /// Leaves room below serde_json's limit of 128 for a document to be wrapped in a row.
 pub(crate) const MAX_DEPTH: usize = 100;
@@ -18,6 +19,9 @@ pub(crate) type Member<'a> = (Cow<'a, str>, &'a str);
 
 /// Checks that `text` is one JSON value that can be parsed in full later.
 pub(crate) fn validate(text: &str) -> Result<(), String> {
+    if json::is_plain_value(text) {
+        return Ok(());
+    }
     let mut parser = serde_json::Deserializer::from_str(text);
     (Depth(0).deserialize(&mut parser).and_then(|()| parser.end()))
         .map_err(|error| format!("{} is not valid JSON: {}", excerpt(text), cause(&error)))
@@ -39,7 +43,10 @@ pub(crate) fn members(text: &str) -> serde_json::Result<Vec<Member<'_>>> {
 /// The content of a JSON string.
 #[cfg(feature = "cli")]
 pub(crate) fn unquote(text: &str) -> serde_json::Result<Cow<'_, str>> {
-    serde_json::from_str(text).map(|Text(content)| content)
+    match json::plain_string(text) {
+        Some(content) => Ok(content.into()),
+        None => serde_json::from_str(text).map(|Text(content)| content),
+    }
 }
 
 /// Appends the elements of a list of strings.

@@ -8,6 +8,7 @@ use arrow::buffer::BooleanBuffer;
 use crate::segment::Pick;
 use crate::segment::key_index::KeyIndex;
 use crate::segment::keys::{KeyRef, Keys, gallop};
+use crate::segment::sort::{sort_ints, sort_texts};
 
 /// The selected rows of one chunk, in order of key, that have not been merged yet.
 pub(super) struct Cursor {
@@ -47,6 +48,11 @@ impl Cursor {
         self.index.sorted.get(self.positions[at] as usize)
     }
 
+    #[inline]
+    fn pick(&self, position: u32) -> Pick {
+        Pick::new(self.source, self.index.row(position as usize))
+    }
+
     /// The key that lies `step` rows on, or the last one.
     pub fn key_ahead(&self, step: usize) -> KeyRef<'_> {
         self.key((self.next + step).min(self.positions.len() - 1))
@@ -60,75 +66,41 @@ impl Cursor {
 /// Moves every cursor past `bound`, and appends the rows passed in order of key.
 pub(super) fn advance(cursors: &mut [Cursor], bound: KeyRef<'_>, picks: &mut Vec<Pick>) {
     let spans: Vec<_> = cursors.iter().map(|cursor| cursor.span_through(bound)).collect();
-    let total: usize = spans.iter().map(Range::len).sum();
-    let (mut ints, mut texts) = (Vec::new(), Vec::new());
-    for (cursor, span) in cursors.iter().zip(&spans) {
-        let positions = cursor.positions[span.clone()].iter().map(|&at| at as usize);
-        let pick = |at| Pick::new(cursor.source, cursor.index.row(at));
-        match &cursor.index.sorted {
-            _ if span.len() == total => picks.extend(positions.map(pick)),
-            Keys::Int(keys) => {
-                let keys: &[i64] = keys;
-                ints.reserve(total - ints.len());
-                ints.extend(positions.map(|at| (keys[at], pick(at))));
-            }
-            Keys::Text(keys) => {
-                texts.reserve(total - texts.len());
-                texts.extend(positions.map(|at| (keys.value(at), pick(at))));
-            }
-        }
+    let passed = cursors.iter().zip(&spans).filter(|(_, span)| !span.is_empty());
+    let runs: Vec<_> =
+        passed.map(|(cursor, span)| (cursor, &cursor.positions[span.clone()])).collect();
+    match (&runs[..], bound) {
+        ([(cursor, positions)], _) => picks.extend(positions.iter().map(|&at| cursor.pick(at))),
+        (_, KeyRef::Int(_)) => merge_ints(&runs, picks),
+        (_, KeyRef::Text(bound)) => merge_texts(&runs, bound, picks),
     }
-    picks.extend(sort_ints(ints).iter().map(|entry| entry.1));
-    // One sorted run for each cursor, which a merge sort finds and makes use of.
-    texts.sort_by_key(|entry| entry.0);
-    picks.extend(texts.iter().map(|entry| entry.1));
     for (cursor, span) in cursors.iter_mut().zip(spans) {
         cursor.next = span.end;
     }
 }
 
-/// Deals the entries into buckets of equal key range, two to four for each entry. Where keys are
-/// spread evenly within the window that is the whole sort, with no comparison to mispredict.
-/// A crowded bucket holds one run for each cursor, and costs no more than their merge.
-fn sort_ints(entries: Vec<(i64, Pick)>) -> Vec<(i64, Pick)> {
-    let widen = |(low, high): (i64, i64), entry: &(i64, _)| (low.min(entry.0), high.max(entry.0));
-    let (low, high) = entries.iter().fold((i64::MAX, i64::MIN), widen);
-    let Some(spread) = high.abs_diff(low).checked_div(entries.len() as u64 * 4) else {
-        return entries;
-    };
-    let shift = u64::BITS - spread.leading_zeros();
-    let bucket = |key: i64| (key.wrapping_sub(low) as u64 >> shift) as usize;
+/// A cursor, and some of its positions; at least one.
+type Run<'a> = (&'a Cursor, &'a [u32]);
 
-    let mut ends = vec![0u32; bucket(high) + 1];
-    entries.iter().for_each(|entry| ends[bucket(entry.0)] += 1);
-    ends.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    let mut dealt = vec![(0, Pick::default()); entries.len()];
-    for entry in entries {
-        let end = &mut ends[bucket(entry.0)];
-        dealt[*end as usize] = entry;
-        *end += 1;
+fn merge_ints(runs: &[Run<'_>], picks: &mut Vec<Pick>) {
+    let mut entries = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
+    for (cursor, positions) in runs {
+        let Keys::Int(keys) = &cursor.index.sorted else { continue };
+        let keys: &[i64] = keys;
+        entries.extend(positions.iter().map(|&at| (keys[at as usize], cursor.pick(at))));
     }
-    if shift > 0 {
-        let buckets = dealt.chunk_by_mut(|a, b| bucket(a.0) == bucket(b.0));
-        buckets.for_each(|entries| entries.sort_by_key(|entry| entry.0));
-    }
-    dealt
+    picks.extend(sort_ints(entries).iter().map(|entry| entry.1));
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::collection::vec;
-    use proptest::prelude::*;
-
-    proptest! {
-        #[test]
-        fn dealing_is_a_stable_sort(
-            keys in prop_oneof![vec(-40..40i64, 0..99), vec(prop_oneof![-9..9i64, any::<i64>()], 0..99)],
-        ) {
-            let mut entries: Vec<_> = keys.into_iter().zip(0..).map(|(key, row)| (key, super::Pick::new(0, row))).collect();
-            let dealt = super::sort_ints(entries.clone());
-            entries.sort();
-            prop_assert_eq!(dealt, entries);
-        }
+/// No key is above `bound`.
+fn merge_texts(runs: &[Run<'_>], bound: &str, picks: &mut Vec<Pick>) {
+    let mut rows = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
+    let mut least = bound;
+    for (cursor, positions) in runs {
+        let Keys::Text(keys) = &cursor.index.sorted else { continue };
+        least = least.min(keys.value(positions[0] as usize));
+        rows.extend(positions.iter().map(|&at| (keys.value(at as usize), cursor.pick(at))));
     }
+    let sorted = sort_texts(Some((least, bound)), 0..rows.len() as u32, |at| rows[at as usize].0);
+    picks.extend(sorted.iter().map(|entry| rows[entry.1 as usize].1));
 }

@@ -61,7 +61,14 @@ impl Chunk {
         if wanted.is_empty() {
             return Ok(Vec::new());
         }
-        let found = match sealed.map(|sealed| sealed.sorted_keys(purpose)).transpose()?.flatten() {
+        let access = match sealed.filter(|sealed| sealed.info.is_sorted) {
+            Some(sealed) => match sealed.glance(&sealed.store.key, purpose)? {
+                None => sealed.sorted_keys(purpose)?,
+                glance => glance,
+            },
+            None => None,
+        };
+        let found = match access {
             Some(Access::Whole(sorted)) => search(&Keys::new(&sorted)?, &wanted, |at| at),
             Some(Access::Paged(sorted)) => sorted.search(&wanted)?,
             None => {

@@ -1,5 +1,6 @@
 //! The pages of one insert log: finding, fetching, checking and caching them.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -31,6 +32,8 @@ struct OpenLog {
     borrowed: Option<Borrowed>,
     /// How many single pages lookups have had to load.
     loads: AtomicUsize,
+    /// Whether it is opened for one read, of which nothing is kept.
+    is_glance: bool,
 }
 
 /// Raw values in a map. A row may be used once its block has been checked.
@@ -54,12 +57,14 @@ impl OpenLog {
         field: &Field,
         column: &ColumnInfo,
         at: DirectoryInfo,
+        is_glance: bool,
     ) -> Result<Option<Self>> {
         let path = store.locate(&address.insert_log(field.id(), info.log_id));
         let read = |bytes: &[u8]| PageDirectory::read(bytes, at, info.rows, column.file.size);
         let open = || {
             // An object store would fetch all of a file to map it.
-            let map = if store.is_remote() { None } else { store.storage.map(&path)? };
+            let map =
+                if store.is_remote() || is_glance { None } else { store.storage.map(&path)? };
             let Some(map) = map else {
                 let fetched = store.read_ranges(&path, &[at.range()])?;
                 let directory = fetched.map(|fetched| read(&fetched[0])).transpose()?;
@@ -76,7 +81,14 @@ impl OpenLog {
         };
         let opened = open().map_err(|error| store.blame(&path, error))?;
         let loads = AtomicUsize::new(0);
-        Ok(opened.map(|(directory, map, borrowed)| Self { path, directory, map, borrowed, loads }))
+        Ok(opened.map(|(directory, map, borrowed)| Self {
+            path,
+            directory,
+            map,
+            borrowed,
+            loads,
+            is_glance,
+        }))
     }
 }
 
@@ -92,11 +104,31 @@ impl<'a> PagedColumn<'a> {
         if let Some(open) = Self::if_open(chunk, field, purpose) {
             return Ok(Some(open));
         }
-        Ok(OpenLog::new(chunk, field, column, directory)?.map(|log| {
+        Ok(OpenLog::new(chunk, field, column, directory, false)?.map(|log| {
             let key = chunk.cache_key(CachedItem::Directory(field.id()));
             let heap_bytes = log.directory.heap_bytes();
             Self { chunk, field, log: chunk.store.keep(key, log, heap_bytes, purpose), purpose }
         }))
+    }
+
+    /// For a lookup that takes a few rows from each of many chunks, and may never come back to this
+    /// one. A map, and new memory for the cache, would cost more than the reading does. `None` once
+    /// each column could have been read twice this way, and if the storage reads no ranges.
+    pub fn glance(
+        chunk: &'a Sealed,
+        field: &'a Field,
+        column: &ColumnInfo,
+        directory: DirectoryInfo,
+    ) -> Result<Option<Self>> {
+        let one_more = |count| (count < 2 * chunk.info.columns.len()).then_some(count + 1);
+        if chunk.store.is_remote()
+            || chunk.store.contains(chunk.cache_key(CachedItem::Directory(field.id())))
+            || chunk.glances.fetch_update(Relaxed, Relaxed, one_more).is_err()
+        {
+            return Ok(None);
+        }
+        let log = OpenLog::new(chunk, field, column, directory, true)?;
+        Ok(log.map(|log| Self { chunk, field, log: Arc::new(log), purpose: Purpose::Lookup }))
     }
 
     /// `None` unless its directory is in the cache.
@@ -212,18 +244,26 @@ impl<'a> PagedColumn<'a> {
         if let [bytes] = first {
             let read = directory.read_dictionary(bytes)?;
             let heap_bytes = read.heap_bytes;
-            dictionary = Some(store.keep(dictionary_key, read, heap_bytes, self.purpose));
+            dictionary = Some(self.keep(dictionary_key, read, heap_bytes));
         }
         let decode = |(&number, bytes): (&usize, &Bytes)| {
             let page = directory.read_page(number, bytes, dictionary.as_deref(), self.field)?;
             let heap_bytes = column_bytes(&page) + page.nulls().map_or(0, |n| n.len() / 8);
-            Ok(store.keep(self.page_key(number), page, heap_bytes, self.purpose))
+            Ok(self.keep(self.page_key(number), page, heap_bytes))
         };
         // A scan is parallel across chunks already, and may hold a lock that other tasks wait for.
         match self.purpose == Purpose::Lookup && numbers.len() >= PARALLEL_PAGES {
             true => parallel::try_map(numbers.iter().zip(pages), decode),
             false => numbers.iter().zip(pages).map(decode).collect(),
         }
+    }
+
+    fn keep<T: Any + Send + Sync>(&self, key: CacheKey, value: T, heap_bytes: usize) -> Arc<T> {
+        if self.log.is_glance {
+            self.chunk.store.misses.fetch_add(1, Relaxed);
+            return Arc::new(value);
+        }
+        self.chunk.store.keep(key, value, heap_bytes, self.purpose)
     }
 
     fn fetch(&self, ranges: impl Iterator<Item = Range<usize>>) -> Result<Vec<Bytes>> {

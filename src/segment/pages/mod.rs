@@ -47,7 +47,11 @@ impl Chunk {
         if let Some(implied) = self.implied_column(field, rows.len()) {
             return implied;
         }
-        match self.access(field, purpose, false)? {
+        let access = match self.as_sealed().map(|s| s.glance(field, purpose)).transpose()? {
+            Some(Some(glance)) => glance,
+            _ => self.access(field, purpose, false)?,
+        };
+        match access {
             Access::Whole(column) => take_from(&column, rows),
             Access::Paged(column) => column.take(rows),
         }
@@ -111,6 +115,17 @@ impl Sealed {
             return Ok(Some(Access::Whole(whole)));
         }
         Ok(PagedColumn::open(self, field, column, directory, purpose)?.map(Access::Paged))
+    }
+
+    /// `None` unless this is one of the first lookups of many keys here: see [`PagedColumn::glance`].
+    fn glance<'a>(&'a self, field: &'a Field, purpose: Purpose) -> Result<Option<Access<'a>>> {
+        let column = self.info.column(field.id()).filter(|_| purpose == Purpose::Lookup);
+        match column.zip(column.and_then(|column| column.directory)) {
+            Some((column, directory)) if self.cached_whole(field).is_none() => {
+                Ok(PagedColumn::glance(self, field, column, directory)?.map(Access::Paged))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// A column that has pages, if all of it is in the cache.

@@ -66,6 +66,7 @@ pub(super) fn write_chunk(
     let row_deletes = piece.row_deletes();
     let keys =
         (original.is_none() || !row_deletes.is_empty()).then(|| load(key_position)).transpose()?;
+    let survey = keys.as_deref().map(Keys::new).transpose()?.and_then(|keys| keys.survey());
     let write_field = |(position, field): (usize, &Field)| {
         if let Some(copied) = writer.copy_column(field)? {
             return Ok((copied, None));
@@ -75,13 +76,22 @@ pub(super) fn write_chunk(
             _ => keys.clone().filter(|_| position == key_position),
         };
         let column = at_hand.map_or_else(|| load(position), Ok)?;
-        let info = writer.encode_column(field, &column)?;
+        let is_sorted_key = position == key_position
+            && survey
+                .as_ref()
+                .map_or_else(|| original.is_some_and(|o| o.info.is_sorted), |survey| survey.1);
+        let info = writer.encode_column(field, &column, is_sorted_key)?;
         let is_expiry = percentile_field.is_some_and(|wanted| wanted.id() == field.id());
         Ok((info, is_expiry.then_some(column)))
     };
     let (written, rest) = parallel::join(
         || parallel::try_map(fields.iter().enumerate(), write_field),
-        || Ok::<_, Error>((writer.write_row_ids()?, writer.write_stats(keys.as_ref())?)),
+        || {
+            Ok::<_, Error>((
+                writer.write_row_ids()?,
+                writer.write_stats(keys.as_ref().zip(survey.clone()))?,
+            ))
+        },
     );
     let (mut columns, expiry_columns): (Vec<_>, Vec<_>) = written?.into_iter().unzip();
     let (row_ids, (key_range, is_sorted, stats)) = rest?;
@@ -137,10 +147,15 @@ impl ChunkWriter<'_> {
         Ok(())
     }
 
-    fn encode_column(&self, field: &Field, column: &ArrayRef) -> Result<ColumnInfo> {
+    fn encode_column(
+        &self,
+        field: &Field,
+        column: &ArrayRef,
+        is_sorted_key: bool,
+    ) -> Result<ColumnInfo> {
         let paging = if !self.needs_pages(field, column_bytes(column) as u64) {
             Paging::Whole
-        } else if field.id() == self.output.schema.key().id() && Keys::new(column)?.is_sorted() {
+        } else if is_sorted_key {
             Paging::ByKey
         } else {
             Paging::ByRow
@@ -180,19 +195,22 @@ impl ChunkWriter<'_> {
 
     fn write_row_ids(&self) -> Result<ColumnInfo> {
         let column = row_id_column(self.slot.address.segment, self.slot.first_row, self.piece.rows);
-        self.encode_column(&Field::row_id(), &column)
+        self.encode_column(&Field::row_id(), &column, false)
     }
 
-    fn write_stats(&self, keys: Option<&ArrayRef>) -> Result<(KeyRange, bool, FileInfo)> {
+    /// The keys come with their [survey](Keys::survey).
+    fn write_stats(
+        &self,
+        keys: Option<(&ArrayRef, (KeyRange, bool))>,
+    ) -> Result<(KeyRange, bool, FileInfo)> {
         let key_field = self.output.schema.key().id();
         let path = self.slot.address.stats_log(key_field, self.slot.log_id);
         if let Some(original @ Sealed { info, .. }) = self.original {
             let file = self.output.put(&path, &[original.load_stats(Ok)?], info.stats.crc32)?;
             return Ok((info.keys.clone(), info.is_sorted, file));
         }
-        let no_keys = || Error::invalid("a chunk needs at least one row");
-        let keys = keys.ok_or_else(no_keys)?;
-        let (range, is_sorted) = Keys::new(keys)?.survey().ok_or_else(no_keys)?;
+        let (keys, (range, is_sorted)) =
+            keys.ok_or_else(|| Error::invalid("a chunk needs at least one row"))?;
         let encoded = KeyStats::build(key_field, keys)?.encode();
         Ok((range, is_sorted, self.output.put(&path, &encoded.parts, encoded.crc32)?))
     }

@@ -92,7 +92,10 @@ pub(crate) fn record_deletes(
     if !target.may_be_hit_by(new) {
         return Ok(Vec::new());
     }
-    let mut writer = DeltaWriter::new(output.clone(), target.info.address, job * LOGS_PER_JOB);
+    // A job may come to a segment more than once.
+    let earlier = target.info.deltas.iter().filter(|log| log.log_id / LOGS_PER_JOB == job).count();
+    let first_log_id = job * LOGS_PER_JOB + earlier as i64;
+    let mut writer = DeltaWriter::new(output.clone(), target.info.address, first_log_id);
     let at_once = output.store.overlapping(|| 4 * parallel::threads());
     for chunks in target.chunks()?.chunks(at_once) {
         let sets = output.store.overlapping(|| parallel::try_map_isolated(chunks, find))?;

@@ -5,7 +5,7 @@ use std::thread;
 
 use ebbstore::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use ebbstore::storage::Bytes;
-use ebbstore::{Collection, ErrorKind, Options};
+use ebbstore::{Collection, Consistency, ErrorKind, Options};
 
 use crate::support::lines;
 use crate::support::rows::{keys, plain, plain_schema};
@@ -34,6 +34,18 @@ fn near_ranges_are_one_request_and_those_past_the_end_are_short() {
     let beyond = [0..1, 900_000..900_001];
     assert_eq!(storage.read_ranges("file", &beyond).unwrap().unwrap(), [&[0][..], &[]]);
     assert_eq!(storage.read_ranges("none", &beyond).unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[test]
+fn a_reader_has_the_writes_from_before_it_opened_however_it_is_first_asked() {
+    let s3 = S3::start();
+    let writer = Collection::create(s3.location(), &plain_schema()).unwrap();
+    let written = writer.insert(&plain([1], "unflushed")).unwrap();
+    let reader = || Collection::open_read_only(s3.location()).unwrap();
+    assert_eq!(reader().service_timestamp(), written);
+    for level in [Consistency::Eventually, Consistency::Bounded, Consistency::Session(written)] {
+        assert_eq!(reader().snapshot_with(level).unwrap().count().unwrap(), 1);
+    }
 }
 
 #[test]

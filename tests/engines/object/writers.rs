@@ -70,7 +70,7 @@ fn the_requests_of_a_write_and_of_a_scan_are_few() {
     let reader = Collection::open_read_only(s3.location()).unwrap();
     let snapshot = count(&|| drop(reader.snapshot().unwrap()));
     let scan = count(&|| drop(contents(&writer)));
-    assert_eq!([write, flush, open, snapshot, scan], [[1, 1], [9, 4], [0, 5], [0, 2], [0, 1]]);
+    assert_eq!([write, flush, open, snapshot, scan], [[1, 1], [9, 4], [0, 3], [0, 2], [0, 1]]);
 }
 
 #[test]

@@ -9,23 +9,34 @@ use crate::kernels::vectorized;
 const MINIBLOCKS: usize = 4;
 const MAX_BLOCK: usize = 256;
 
+/// 128 and 256 deltas, as Arrow's own writers have.
+pub fn block_size<T: Word>() -> usize {
+    T::BITS as usize * MINIBLOCKS
+}
+
 pub fn encode<T: Word>(values: &[T], out: &mut Vec<u8>) {
+    put_header(values, out);
+    put_blocks(values, out);
+}
+
+pub fn put_header<T: Word>(values: &[T], out: &mut Vec<u8>) {
+    put_varint(out, block_size::<T>() as u64);
+    put_varint(out, MINIBLOCKS as u64);
+    put_varint(out, values.len() as u64);
+    put_zigzag(out, values.first().map_or(0, |first| first.sign_extend()));
+}
+
+/// Appends the deltas that lead from the first value to the others.
+pub fn put_blocks<T: Word>(values: &[T], out: &mut Vec<u8>) {
     vectorized(
         #[inline(always)]
-        || encode_inline(values, out),
+        || put_blocks_inline(values, out),
     );
 }
 
 #[inline(always)]
-fn encode_inline<T: Word>(values: &[T], out: &mut Vec<u8>) {
-    // 128 and 256 values, the block sizes of Arrow's own writers.
-    let block = T::BITS as usize * MINIBLOCKS;
-    put_varint(out, block as u64);
-    put_varint(out, MINIBLOCKS as u64);
-    put_varint(out, values.len() as u64);
-    put_zigzag(out, values.first().map_or(0, |first| first.sign_extend()));
-
-    let mut deltas = [0; MAX_BLOCK];
+fn put_blocks_inline<T: Word>(values: &[T], out: &mut Vec<u8>) {
+    let (block, mut deltas) = (block_size::<T>(), [0; MAX_BLOCK]);
     let later = values.get(1..).unwrap_or_default();
     for (before, after) in values.chunks(block).zip(later.chunks(block)) {
         let mut least = i64::MAX;
@@ -61,7 +72,7 @@ fn put_block(deltas: &[u64], out: &mut Vec<u8>) {
 pub fn decode<T: Word>(bytes: &[u8], count: usize, out: &mut Vec<T>) -> Result<()> {
     let mut cursor = Cursor::new(bytes);
     let (block, miniblocks, stated) = (cursor.count()?, cursor.count()?, cursor.count()?);
-    let mut value = cursor.zigzag()? as u64;
+    let first = cursor.zigzag()?;
     let per_miniblock = block.checked_div(miniblocks).unwrap_or(0);
     if per_miniblock == 0 || per_miniblock % GROUP != 0 || block % miniblocks != 0 {
         return Err(Error::corrupt(format!("{block} deltas cannot form {miniblocks} miniblocks")));
@@ -69,7 +80,28 @@ pub fn decode<T: Word>(bytes: &[u8], count: usize, out: &mut Vec<T>) -> Result<(
     if stated != count {
         return Err(Error::corrupt(format!("it holds {stated} values, not {count}")));
     }
+    read_blocks(cursor, (miniblocks, per_miniblock), first, count, out)
+}
+
+/// Appends `count` values: `first`, and those that blocks from [`put_blocks`] lead to.
+pub fn decode_blocks<T: Word>(
+    bytes: &[u8],
+    first: i64,
+    count: usize,
+    out: &mut Vec<T>,
+) -> Result<()> {
+    read_blocks(Cursor::new(bytes), (MINIBLOCKS, block_size::<T>() / MINIBLOCKS), first, count, out)
+}
+
+fn read_blocks<T: Word>(
+    mut cursor: Cursor<'_>,
+    (miniblocks, per_miniblock): (usize, usize),
+    first: i64,
+    count: usize,
+    out: &mut Vec<T>,
+) -> Result<()> {
     let Some(mut left) = count.checked_sub(1) else { return Ok(()) };
+    let mut value = first as u64;
     out.push(T::truncate(value));
 
     while left > 0 {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::filter::Filter;
 use crate::parallel;
-use crate::query::{Located, Selector, Snapshot};
+use crate::query::{Keeping, Located, Selector, Snapshot};
 use crate::segment::Chunk;
 use crate::visibility::Mask;
 
@@ -51,7 +51,7 @@ impl Search {
     ) -> Result<()> {
         let partitions = self.partition.as_ref().map(std::slice::from_ref);
         let mut selector = Selector::new(snapshot, Some(&self.filter))?.within(partitions, None)?;
-        selector.fills_cache = false;
+        selector.keeps_columns = Keeping::Never;
         let is_current = self.schema_version == snapshot.schema().version();
         for segment in selector.segments().into_iter().map(Arc::new) {
             let locate = |(position, chunk): (usize, &Arc<Chunk>)| {

@@ -34,7 +34,8 @@ pub struct Cell<'a> {
 
 impl Cell<'_> {
     pub fn is_blank(&self) -> bool {
-        self.text.trim().is_empty()
+        !self.text.as_bytes().first().is_some_and(u8::is_ascii_graphic)
+            && self.text.trim().is_empty()
     }
 }
 
@@ -55,9 +56,9 @@ impl Cells {
 
     /// Reads the record at the start of `input` and returns its length, or `None` if it may go
     /// on beyond `input`.
-    pub fn split(
+    pub fn split<'a>(
         &mut self,
-        input: &str,
+        input: &'a str,
         is_last: bool,
         dialect: Dialect,
     ) -> Result<Option<usize>, &'static str> {
@@ -65,20 +66,23 @@ impl Cells {
         self.ends.clear();
         let ends_cell =
             |byte: u8| byte == b'\n' || byte == b'\r' || Some(byte) == dialect.delimiter;
-        let is_padding = |c: char| c == ' ' && dialect.delimiter != Some(b' ');
+        let is_padding = |byte: &u8| *byte == b' ' && dialect.delimiter != Some(b' ');
+        let unpad = |text: &'a str| &text[text.bytes().take_while(is_padding).count()..];
         let mut rest = input;
         loop {
-            let unpadded = rest.trim_start_matches(is_padding);
+            let unpadded = unpad(rest);
             let quoted = unpadded.strip_prefix('"');
             if let Some(inside) = quoted {
                 rest = match self.push_quoted(inside, dialect.escape) {
-                    Some(after) => after.trim_start_matches(is_padding),
+                    Some(after) => unpad(after),
                     None if is_last => return Err("a quote is opened and never closed"),
                     None => return Ok(None),
                 };
             } else {
                 let cell = if dialect.is_spaced { unpadded } else { rest };
-                let length = cell.bytes().position(ends_cell).unwrap_or(cell.len());
+                let delimiter = dialect.delimiter.unwrap_or(b'\n');
+                let length =
+                    memchr::memchr3(delimiter, b'\n', b'\r', cell.as_bytes()).unwrap_or(cell.len());
                 self.text.push_str(&cell[..length]);
                 rest = &cell[length..];
             }
@@ -103,7 +107,10 @@ impl Cells {
     fn push_quoted<'a>(&mut self, mut inside: &'a str, escape: Option<char>) -> Option<&'a str> {
         let escape = escape.filter(|escape| *escape != '"');
         loop {
-            let (text, after) = inside.split_once('"')?;
+            // In JSON the next quote is near, and nearer than a call to search is worth.
+            let near = inside.bytes().take(16).position(|byte| byte == b'"');
+            let quote = near.or_else(|| memchr::memchr(b'"', inside.as_bytes()))?;
+            let (text, after) = (&inside[..quote], &inside[quote + 1..]);
             match escape {
                 None => self.text.push_str(text),
                 Some(escape) if self.push_escaped(text, escape) => {

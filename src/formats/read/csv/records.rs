@@ -18,6 +18,7 @@ pub struct Records {
     cells: Cells,
     /// Whether each column has a name and is not ignored.
     is_kept: Vec<bool>,
+    has_nameless: bool,
     /// Whether columns without a name may hold values, since they are ignored.
     ignores_nameless: bool,
     null_text: Option<String>,
@@ -34,6 +35,7 @@ impl Records {
             treated.iter().map(|(name, how)| !name.is_empty() && *how != Treatment::Ignore);
         Self {
             is_kept: is_kept.collect(),
+            has_nameless: names.contains(&""),
             ignores_nameless: treated.contains(&(&"", Treatment::Ignore)),
             spelling: Spelling::of_csv(&reading.options, header.dialect.delimiter),
             header,
@@ -106,6 +108,9 @@ impl Records {
 
     fn check_width(&self) -> Result<(), String> {
         let (names, found) = (&self.header.names, self.cells.len());
+        if found == names.len() && !self.has_nameless {
+            return Ok(());
+        }
         if let Some(name) = names.iter().skip(found).find(|name| !name.is_empty()) {
             return Err(format!(
                 "the row ends after {found} of {} cells, before {name:?}",

@@ -48,7 +48,7 @@ pub fn list_folder(
     }
     let part = |(depth, path): (usize, PathBuf)| {
         let folder_values = hive::values(&path, depth.saturating_sub(1));
-        InputFile { path, opened: None, folder_values }
+        InputFile { path, source: super::FileSource::Part, folder_values }
     };
     Ok(parts.into_iter().map(part).collect())
 }

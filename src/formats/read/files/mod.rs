@@ -12,7 +12,7 @@ pub use self::folder::list_folder;
 pub use self::hive::{FolderValue, folder_columns};
 use self::opened::Opened;
 pub use self::opened::read_error;
-use super::chunk::{self, Chunks};
+use super::chunk::{self, Chunks, RawBatches};
 use super::columnar::{ipc, npy, parquet};
 use super::json::JsonValues;
 use super::reading::Reading;
@@ -24,15 +24,22 @@ use crate::schema::Field;
 pub struct InputFile {
     /// For a stream, its name.
     path: PathBuf,
-    /// `None` for a part of a folder, since there may be more of those than can be open at once.
-    opened: Option<Opened>,
+    source: FileSource,
     folder_values: Vec<FolderValue>,
+}
+
+enum FileSource {
+    Opened(Opened),
+    /// Of a folder, which may have more than can be open at once.
+    Part,
+    /// No file at all.
+    Batches(RawBatches),
 }
 
 impl InputFile {
     pub fn open(path: &Path, options: &ReadOptions) -> Result<Self> {
-        let opened = Some(Opened::file(path, options.format)?);
-        Ok(Self { path: path.to_owned(), opened, folder_values: hive::values(path, 0) })
+        let source = FileSource::Opened(Opened::file(path, options.format)?);
+        Ok(Self { path: path.to_owned(), source, folder_values: hive::values(path, 0) })
     }
 
     pub fn of_stream(
@@ -40,12 +47,24 @@ impl InputFile {
         reader: impl Read + Send + 'static,
         options: &ReadOptions,
     ) -> Result<Self> {
-        let opened = Some(Opened::stream(name.as_ref(), Box::new(reader), options.format)?);
-        Ok(Self { path: name.into(), opened, folder_values: Vec::new() })
+        let opened = Opened::stream(name.as_ref(), Box::new(reader), options.format)?;
+        Ok(Self {
+            path: name.into(),
+            source: FileSource::Opened(opened),
+            folder_values: Vec::new(),
+        })
+    }
+
+    pub fn of_batches(name: &str, batches: RawBatches) -> Self {
+        Self { path: name.into(), source: FileSource::Batches(batches), folder_values: Vec::new() }
     }
 
     fn is_npy(&self) -> bool {
-        let format = self.opened.as_ref().map_or(detect::by_name(&self.path), |file| file.format);
+        let format = match &self.source {
+            FileSource::Opened(file) => file.format,
+            FileSource::Part => detect::by_name(&self.path),
+            FileSource::Batches(_) => None,
+        };
         format == Some(InputFormat::Npy)
     }
 
@@ -56,7 +75,13 @@ impl InputFile {
     }
 
     fn into_opened(self, options: &ReadOptions) -> Result<Opened> {
-        let opened = self.opened.map_or_else(|| Opened::file(&self.path, options.format), Ok);
+        let opened = match self.source {
+            FileSource::Opened(file) => Ok(file),
+            FileSource::Part => Opened::file(&self.path, options.format),
+            FileSource::Batches(_) => {
+                Err(Error::invalid("batches cannot be read along with files"))
+            }
+        };
         opened.map_err(|error| error.in_file(self.path.display()))
     }
 }
@@ -113,8 +138,17 @@ impl Table {
 
     /// A columnar format yields up to `most_rows` rows at a time, without the ignored columns.
     pub fn open(mut self, reading: &Reading, most_rows: usize) -> Result<Content> {
+        let is_batches =
+            |(_, file): &mut (_, InputFile)| matches!(file.source, FileSource::Batches(_));
+        if let Some((_, InputFile { source: FileSource::Batches(batches), .. })) =
+            self.files.pop_if(is_batches)
+        {
+            let kept = chunk::without_ignored(batches, reading);
+            return Ok(Content::Columns(chunk::bounded(kept, most_rows)));
+        }
         let mut files = self.files.drain(..).map(|(column, file)| {
-            let (name, is_part) = (file.path.display().to_string(), file.opened.is_none());
+            let (name, is_part) =
+                (file.path.display().to_string(), matches!(file.source, FileSource::Part));
             Ok::<_, Error>((column, name, is_part, file.into_opened(&reading.options)?))
         });
         let (column, name, is_part, file) =

@@ -118,7 +118,7 @@ fn quoted(index: &str) -> String {
 }
 
 fn object(text: &str) -> Option<Vec<Member<'_>>> {
-    JsonRow { line: 0, text }.members().ok()
+    JsonRow::new(0, text).members().ok()
 }
 
 fn list(text: &str) -> Option<Vec<&str>> {

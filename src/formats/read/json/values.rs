@@ -2,10 +2,13 @@
 //!
 //! JSON Lines, an array and pymilvus's `{"rows": […]}` are streamed. A pandas frame is held whole.
 
+use std::ops::Range;
+
 use super::frames;
 use crate::error::Result;
 use crate::formats::read::reading::Reading;
 use crate::formats::read::text::{Text, at_line};
+use crate::kernels::json;
 use crate::schema::conform::excerpt;
 use crate::schema::conform::json_text::{self, Member};
 use crate::schema::limits::MAX_VALUE_BYTES;
@@ -24,7 +27,11 @@ pub struct JsonValues {
     /// Whether the array is within `{"rows": …}`.
     is_wrapped: bool,
     frame: Option<FrameRows>,
+    spans: Vec<MemberSpans>,
 }
+
+/// Where a name and its value lie in a row.
+type MemberSpans = (Range<usize>, Range<usize>);
 
 struct FrameRows {
     rest: std::vec::IntoIter<String>,
@@ -35,11 +42,19 @@ struct FrameRows {
 pub struct JsonRow<'a> {
     pub line: u64,
     pub text: &'a str,
+    /// Those of all its members, if it is plain JSON.
+    spans: Option<&'a [MemberSpans]>,
 }
 
 impl JsonValues {
     pub fn new(text: Text, reading: &Reading) -> Result<Self> {
-        let mut values = Self { text, position: Position::Start, is_wrapped: false, frame: None };
+        let mut values = Self {
+            text,
+            position: Position::Start,
+            is_wrapped: false,
+            frame: None,
+            spans: Vec::new(),
+        };
         if values.text.skip_space()? != Some(b'{') {
             return Ok(values);
         }
@@ -47,7 +62,7 @@ impl JsonValues {
         // A member that is longer than any field takes cannot belong to a row.
         let length = values.measure(wrapper.map_or(usize::MAX, |_| MAX_VALUE_BYTES))?;
         let is_alone = values.is_last_value(length)?;
-        let members = JsonRow { line: 0, text: &values.text.window()[..length] }.members();
+        let members = JsonRow::new(0, &values.text.window()[..length]).members();
         match (wrapper, members) {
             (Some(_), Ok(members)) if members.len() > 1 => {}
             (Some(length), _) => {
@@ -67,14 +82,18 @@ impl JsonValues {
         if self.frame.is_some() {
             return Ok(self.frame.as_mut().and_then(|frame| {
                 frame.current = frame.rest.next()?;
-                Some(JsonRow { line: self.text.line(), text: &frame.current })
+                Some(JsonRow::new(self.text.line(), &frame.current))
             }));
         }
         if !self.seek_value()? {
             return Ok(None);
         }
-        let length = self.measure(usize::MAX)?;
-        Ok(Some(JsonRow { line: self.text.line(), text: self.text.consume(length) }))
+        self.spans.clear();
+        let scanned =
+            json::each_member(self.text.window(), |name, value| self.spans.push((name, value)));
+        let length = scanned.map_or_else(|| self.measure(usize::MAX), Ok)?;
+        let (line, spans) = (self.text.line(), scanned.map(|_| &self.spans[..]));
+        Ok(Some(JsonRow { line, text: self.text.consume(length), spans }))
     }
 
     /// Brings the next value into the window, or more than `most` bytes of it, and returns how many.
@@ -173,7 +192,15 @@ fn wrapper_length(text: &str) -> Option<usize> {
 }
 
 impl<'a> JsonRow<'a> {
+    pub fn new(line: u64, text: &'a str) -> Self {
+        Self { line, text, spans: None }
+    }
+
     pub fn members(&self) -> Result<Vec<Member<'a>>> {
+        if let Some(spans) = self.spans {
+            let member = |(name, value): MemberSpans| (self.text[name].into(), &self.text[value]);
+            return Ok(spans.iter().cloned().map(member).collect());
+        }
         if !self.text.starts_with('{') {
             let cause = format!("a row is a JSON object, not {}", excerpt(self.text));
             return Err(at_line(self.line, cause));

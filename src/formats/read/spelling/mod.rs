@@ -65,6 +65,8 @@ impl Spelling {
         match target {
             Timestamptz => respell(cells, |text| self.date(text)),
             _ if self.numbers == Numbers::Standard => Ok(cells),
+            Int8 | Int16 | Int32 | Int64 if self.is_usual(cells.value_data(), true) => Ok(cells),
+            Float | Double if self.is_usual(cells.value_data(), false) => Ok(cells),
             Int8 | Int16 | Int32 | Int64 => respell(cells, |text| self.number(text, true)),
             Float | Double => {
                 let shows_point = |text: &str| {
@@ -88,9 +90,19 @@ impl Spelling {
         }
     }
 
+    /// Whether these bytes, of one number or of many, need no respelling.
+    fn is_usual(&self, bytes: &[u8], is_integer: bool) -> bool {
+        let takes_point = !is_integer && self.numbers == Numbers::Presumed;
+        let is_usual = |byte: u8| {
+            byte.is_ascii_digit() | (byte == b'-') | (takes_point & matches!(byte, b'.' | b'e'))
+        };
+        // Without a branch for each byte.
+        bytes.iter().fold(true, |all, &byte| all & is_usual(byte))
+    }
+
     pub fn number<'a>(&self, text: &'a str, is_integer: bool) -> Result<Cow<'a, str>, String> {
         let text = text.trim();
-        if text.bytes().all(|byte| byte.is_ascii_digit()) {
+        if self.is_usual(text.as_bytes(), is_integer) {
             return Ok(text.into());
         }
         if let Some(size) = text.strip_prefix('−') {
@@ -139,6 +151,9 @@ impl Spelling {
 
     /// Puts the year first in a date such as 31.12.2025 or 31 Dec 2025.
     pub fn date<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, String> {
+        if starts_with_year(text) {
+            return Ok(text.into());
+        }
         if let Some(date) = with_month_name(text.trim()) {
             return Ok(date.to_string().into());
         }
@@ -173,6 +188,11 @@ impl Spelling {
         let time = clock.map_or_else(|| time.to_owned(), |clock| clock.to_string());
         Ok(format!("{year}-{month:0>2}-{day:0>2} {time}").into())
     }
+}
+
+/// Whether it starts like `2025-`.
+fn starts_with_year(text: &str) -> bool {
+    matches!(text.as_bytes().first_chunk::<5>(), Some([year @ .., b'-']) if year.iter().all(u8::is_ascii_digit))
 }
 
 pub fn is_null_word(text: &str) -> bool {
