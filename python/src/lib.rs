@@ -1,1 +1,46 @@
+//! The native half of the Python package: the crate's calls, without the GIL and open to Ctrl-C.
+//!
+//! What Python's users see, with its defaults and documentation, is in `../ebbstore/`.
 
+mod batches;
+mod collection;
+mod errors;
+mod objects;
+mod owned;
+mod query;
+mod reports;
+mod schema;
+mod source;
+mod stream;
+mod values;
+mod work;
+
+use pyo3::prelude::*;
+
+/// As in the command, it spares most page faults. Python's own memory is not its concern.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[pymodule]
+mod _native {
+    use std::ffi::OsString;
+
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::batches::Batches;
+    #[pymodule_export]
+    use crate::collection::{Collection, import_milvus, verify};
+    #[pymodule_export]
+    use crate::query::{Query, Scan, Snapshot};
+    #[pymodule_export]
+    use crate::schema::SchemaBuilder;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pyfunction]
+    fn main(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+        py.detach(|| ebbstore::cli::main(arguments))
+    }
+}

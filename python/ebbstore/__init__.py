@@ -1,0 +1,87 @@
+"""An embeddable store for keyed, columnar rows that expire.
+
+>>> import tempfile, ebbstore
+>>> from datetime import timedelta
+>>> rows = [{"id": 1, "expires": timedelta(days=-1)}, {"id": 2, "expires": timedelta(days=30)}]
+>>> with tempfile.TemporaryDirectory() as folder:
+...     with ebbstore.create(folder, like=rows, key="id", ttl_field="expires") as memories:
+...         written = memories.insert(rows)
+...         memories.query(fields=["id"]).to_list()
+[{'id': 2}]
+"""
+
+from ._collection import Collection
+from ._errors import (
+    AlreadyExistsError,
+    CancelledError,
+    ClockLeapError,
+    CorruptError,
+    Error,
+    HistoryGoneError,
+    InputWarning,
+    InvalidInputError,
+    IoError,
+    LockedError,
+    MustReopenError,
+    NotFoundError,
+    ReadOnlyError,
+    StaleError,
+    TimedOutError,
+    UnsupportedError,
+)
+from ._native import VERSION
+from ._opening import create, import_milvus, open, verify
+from ._reading import Snapshot
+from ._reports import (
+    BackedUp,
+    Compacted,
+    Erased,
+    Exported,
+    Imported,
+    Status,
+    Verification,
+    Written,
+)
+from ._rows import Rows
+from ._schema import Field, Schema
+from ._times import Timestamp
+
+__version__: str = VERSION
+del VERSION
+
+__all__ = [
+    "AlreadyExistsError",
+    "BackedUp",
+    "CancelledError",
+    "ClockLeapError",
+    "Collection",
+    "Compacted",
+    "CorruptError",
+    "Erased",
+    "Error",
+    "Exported",
+    "Field",
+    "HistoryGoneError",
+    "Imported",
+    "InputWarning",
+    "InvalidInputError",
+    "IoError",
+    "LockedError",
+    "MustReopenError",
+    "NotFoundError",
+    "ReadOnlyError",
+    "Rows",
+    "Schema",
+    "Snapshot",
+    "StaleError",
+    "Status",
+    "TimedOutError",
+    "Timestamp",
+    "UnsupportedError",
+    "Verification",
+    "Written",
+    "create",
+    "import_milvus",
+    "open",
+    "verify",
+]

@@ -1,0 +1,227 @@
+"""An open collection: its writes and its upkeep."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import timedelta
+from types import EllipsisType
+from typing import Any
+
+from . import _native
+from ._errors import InvalidInputError, warn
+from ._progress import bar
+from ._reading import AsOf, Reader, Snapshot, checked_as_of
+from ._reports import BackedUp, Compacted, Erased, Status, Written, parse_status, parse_written
+from ._schema import Field, Schema, SchemaChange, field_specs, parse_schema
+from ._sources import to_json, to_source
+from ._times import Timestamp, to_micros
+from ._values import Key, Names, Params, StrPath, to_names, to_place, to_target
+
+
+class Collection(Reader):
+    """Keyed rows that expire. `ebbstore.create` and `ebbstore.open` give one.
+
+    Threads may share it. A write is all or nothing, and durable when it returns.
+    """
+
+    def __init__(self, native: _native.Collection, path: str, progress: bool | None) -> None:
+        self._native, self._path, self._progress = native, path, progress
+
+    @property
+    def path(self) -> str:
+        """Its folder or URL."""
+        return self._path
+
+    @property
+    def schema(self) -> Schema:
+        """The fields and settings."""
+        return parse_schema(self._native.schema())
+
+    @property
+    def partitions(self) -> list[str]:
+        """The names of the partitions."""
+        return self._native.partitions()
+
+    def insert(self, data: Any, *, partition: str | None = None, **options: Any) -> Written:
+        """Adds rows. One whose key exists replaces that row.
+
+        `data` is a frame of pandas or Polars, anything with an Arrow stream, a dict, an iterable
+        of dicts, or the paths of files or folders. `options` say how to read it: `ignore_columns`,
+        `column_types`, `unix_time`, and for text files `input_format`, `encoding`, `delimiter`,
+        `decimal_mark`, `date_order`, `null`, `escape` and `skip_footer`.
+        """
+        return self._write_rows("Inserting", data, options, False, partition)
+
+    def update(
+        self,
+        data: Any = None,
+        *,
+        keys: Key | Iterable[Key] | None = None,
+        filter: str | None = None,
+        params: Params | None = None,
+        set: Mapping[str, Any] | None = None,
+        partition: str | None = None,
+        **options: Any,
+    ) -> Written:
+        """Changes some fields of live rows, and leaves the others.
+
+        Either `data` has keys and new values, in any form that `insert` takes, or `set` has the
+        same values for all `keys`, or for all rows that match `filter`. A `timedelta` counts from
+        now, so `set={"expires": timedelta(days=30)}` renews rows.
+        """
+        if data is not None:
+            if any(given is not None for given in (keys, filter, params, set)):
+                raise TypeError("`data` names its own rows and values, so give it alone")
+            return self._write_rows("Updating", data, options, True, partition)
+        if options:
+            raise TypeError(f"unexpected keyword argument '{next(iter(options))}'")
+        if not set:
+            raise TypeError("give `data`, or `set` with the new values")
+        target, schema = to_target(keys, filter, params), self.schema
+        if schema.key in set:
+            raise InvalidInputError(f"{schema.key!r} is the key, which cannot be changed")
+        row = to_json({schema.key: 0, **set}, _geometries(schema)).encode()
+        with bar(self._progress, "Updating") as draw:
+            return parse_written(self._native.set_values(target, row, partition, draw))
+
+    def delete(
+        self,
+        *,
+        keys: Key | Iterable[Key] | None = None,
+        filter: str | None = None,
+        params: Params | None = None,
+        partition: str | None = None,
+    ) -> Written:
+        """Deletes the rows with these keys, or those that match. Compaction frees their space."""
+        target = to_target(keys, filter, params)
+        with bar(self._progress, "Deleting") as draw:
+            return parse_written(self._native.delete(target, partition, draw))
+
+    def erase(
+        self,
+        *,
+        keys: Key | Iterable[Key] | None = None,
+        filter: str | None = None,
+        params: Params | None = None,
+        dry_run: bool = False,
+    ) -> Erased:
+        """Removes rows from the disk now, with their history. `dry_run` only counts them."""
+        target = to_target(keys, filter, params)
+        with bar(self._progress, "Erasing") as draw:
+            return Erased(**json.loads(self._native.erase(target, dry_run, draw)))
+
+    def snapshot(self, as_of: AsOf = None) -> Snapshot:
+        """A view that later writes do not change. Without `as_of`, its rows go on expiring."""
+        return Snapshot(self._view(as_of), self._progress)
+
+    def alter(
+        self,
+        *,
+        add: Field | Iterable[Field] = (),
+        drop: Names = (),
+        rename: Mapping[str, str] | None = None,
+        max_length: Mapping[str, int] | None = None,
+        max_capacity: Mapping[str, int] | None = None,
+        ttl_field: str | None | EllipsisType = ...,
+        ttl: timedelta | None | EllipsisType = ...,
+        retention: timedelta | None = None,
+        purge_within: timedelta | None | EllipsisType = ...,
+        properties: Mapping[str, str | None] | None = None,
+    ) -> Schema:
+        """Changes the schema in one step, and returns the new one. No row is rewritten.
+
+        An added field is always nullable. Limits can only be raised. `None` as
+        `ttl_field`, `ttl`, `purge_within` or a property's value removes that setting.
+        """
+        old, added = self.schema, [add] if isinstance(add, Field) else add
+        change = SchemaChange(
+            add_fields=field_specs(replace(field, nullable=True) for field in added),
+            drop_fields=to_names(drop) or [],
+            rename_fields=list((rename or {}).items()),
+            max_length=dict(max_length or {}),
+            max_capacity=dict(max_capacity or {}),
+            no_ttl=bool((ttl_field is None and old.ttl_field) or (ttl is None and old.ttl)),
+            ttl_field=None if ttl_field is ... else ttl_field,
+            ttl=None if ttl is ... else ttl,
+            retention=retention,
+            no_purge_deadline=purge_within is None,
+            purge_within=None if purge_within is ... else purge_within,
+            properties=dict(properties or {}),
+        )
+        self._native.alter(change)
+        return self.schema
+
+    def create_partition(self, name: str) -> None:
+        """Adds an empty partition."""
+        self._native.create_partition(name)
+
+    def drop_partition(self, name: str) -> None:
+        """Removes a partition and its rows."""
+        self._native.drop_partition(name)
+
+    def flush(self) -> None:
+        """Moves the rows in the write-ahead log into sealed segments. They are durable already."""
+        self._native.flush()
+
+    def compact(self, *, force: bool = False) -> Compacted:
+        """Drops expired and deleted rows where that pays, or with `force`, everywhere."""
+        with bar(self._progress, "Compacting") as draw:
+            return Compacted(**json.loads(self._native.compact(force, draw)))
+
+    def start_maintenance(self, interval: timedelta = timedelta(seconds=10)) -> None:
+        """Flushes and compacts in the background, until `stop_maintenance` or `close`."""
+        self._native.start_maintenance(interval)
+
+    def check_maintenance(self) -> None:
+        """Raises the first error that maintenance has met since the last check. It goes on."""
+        self._native.check_maintenance()
+
+    def stop_maintenance(self) -> None:
+        """Stops maintenance, and raises any error of it that was not yet checked."""
+        self._native.stop_maintenance()
+
+    def status(self) -> Status:
+        """Counts the live and dead rows and bytes, and what expires soon."""
+        return parse_status(self._native.status())
+
+    def backup(self, to: StrPath, *, storage_options: Mapping[str, str] | None = None) -> BackedUp:
+        """Makes a copy that opens as a collection, or brings an earlier copy up to date."""
+        with bar(self._progress, "Backing up") as draw:
+            members = json.loads(self._native.backup(to_place(to, storage_options), draw))
+        return BackedUp(**members | {"last_write": Timestamp(members["last_write"])})
+
+    def close(self) -> None:
+        """Stops maintenance, and releases the lock. Results that were given out stay readable."""
+        self._native.close()
+
+    def __enter__(self) -> Collection:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<ebbstore.Collection at {self._path!r}>"
+
+    def _view(self, as_of: AsOf) -> _native.Snapshot:
+        if as_of is None:
+            return self._native.snapshot()
+        as_of = checked_as_of(as_of)
+        if isinstance(as_of, Timestamp):
+            return self._native.snapshot_at_timestamp(as_of)
+        return self._native.snapshot_at_micros(to_micros(as_of))
+
+    def _write_rows(
+        self, title: str, data: Any, options: dict[str, Any], is_update: bool, partition: str | None
+    ) -> Written:
+        source = to_source(data, _geometries(self.schema))
+        with bar(self._progress, title) as draw:
+            report, notes = self._native.write_rows(source, options, is_update, partition, draw)
+        warn(notes)
+        return parse_written(report)
+
+
+def _geometries(schema: Schema) -> list[str]:
+    return [field.name for field in schema.fields if field.type == "GEOMETRY"]

@@ -1,0 +1,199 @@
+"""Creating and opening collections, and the jobs that take a path."""
+
+import json
+import os
+import time
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from . import _native
+from ._collection import Collection
+from ._errors import InvalidInputError, LockedError, warn
+from ._progress import bar
+from ._reports import Imported, Verification
+from ._schema import Field, Schema, SchemaChange, field_specs
+from ._sources import to_source
+from ._values import StrPath, to_place
+
+_LOCK_POLL_SECONDS = 0.05
+
+SchemaSource = Schema | Iterable[Field] | Mapping[str, Any] | StrPath
+
+
+def create(
+    path: StrPath,
+    *,
+    like: Any = None,
+    schema: SchemaSource | None = None,
+    key: str | None = None,
+    auto_id: bool = False,
+    dynamic: bool = False,
+    ttl_field: str | None = None,
+    ttl: timedelta | None = None,
+    retention: timedelta | None = None,
+    purge_within: timedelta | None = None,
+    name: str | None = None,
+    shards: int | None = None,
+    properties: Mapping[str, str] | None = None,
+    durable: bool = True,
+    memory_budget: int | None = None,
+    cache_bytes: int | None = None,
+    storage_options: Mapping[str, str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Collection:
+    """Makes an empty collection in a folder or a bucket, and opens it.
+
+    Args:
+        like: Rows to take the fields from, in any form that `Collection.insert` takes, with its
+            `options`. They are not inserted.
+        schema: Instead, a list of `Field`, a dict from names to types, another collection's
+            `Schema`, or Milvus's description of a schema, as a dict or a JSON file.
+        key: The primary key, an integer or text field.
+        auto_id: Generates the keys.
+        dynamic: Keeps the members of a row that are no field.
+        ttl_field: The field with the time at which each row expires. NULL is never.
+        ttl: Instead, how long every row lives after it is written.
+        retention: How far back `as_of` can read after a compaction.
+        purge_within: The longest that maintenance leaves a dead row on disk.
+
+    The other arguments are those of `open`.
+    """
+    change = SchemaChange(
+        name=name,
+        shards=shards,
+        auto_id=auto_id,
+        dynamic=dynamic,
+        ttl_field=ttl_field,
+        ttl=ttl,
+        retention=retention,
+        purge_within=purge_within,
+        properties=dict(properties or {}),
+    )
+    if schema is not None and like is None:
+        if options:
+            raise TypeError(f"unexpected keyword argument '{next(iter(options))}'")
+        builder = _declared(schema, key, change)
+    elif schema is not None or like is None:
+        raise TypeError("give either `like` or `schema`")
+    elif key is None:
+        raise TypeError("give `key`, the name of the primary key")
+    else:
+        source = to_source(like)
+        builder, notes = _native.SchemaBuilder.infer(source, options, key, ttl_field, auto_id)
+        warn(notes)
+    place = to_place(path, storage_options)
+    handle = SimpleNamespace(durable=durable, memory_budget=memory_budget, cache_bytes=cache_bytes)
+    return Collection(_native.Collection.create(place, handle, builder, change), place[0], progress)
+
+
+def _declared(schema: SchemaSource, key: str | None, change: SchemaChange) -> _native.SchemaBuilder:
+    if isinstance(schema, Schema):
+        change.inherit(schema)
+        return _native.SchemaBuilder.from_fields(field_specs(schema.fields), key or schema.key)
+    if isinstance(schema, str | os.PathLike) or (
+        isinstance(schema, Mapping) and isinstance(schema.get("fields"), list)
+    ):
+        if key is not None:
+            raise TypeError("Milvus's schema names its own key, so leave out `key`")
+        return _native.SchemaBuilder.from_json(_milvus_json(schema))
+    if isinstance(schema, Mapping):
+        fields = [Field(name, kind, nullable=name != key) for name, kind in schema.items()]
+    else:
+        fields = list(schema)
+    if not all(isinstance(field, Field) for field in fields):
+        raise TypeError("`schema` lists `ebbstore.Field`s; for a frame or a table, use `like`")
+    if key is None:
+        raise TypeError("give `key`, the name of the primary key")
+    if key not in (field.name for field in fields):
+        raise InvalidInputError(f"the key {key!r} is not among the fields")
+    return _native.SchemaBuilder.from_fields(field_specs(fields), key)
+
+
+def _milvus_json(schema: Mapping[str, Any] | StrPath) -> str:
+    if isinstance(schema, Mapping):
+        return json.dumps(dict(schema))
+    return Path(schema).expanduser().read_text(encoding="utf-8-sig")
+
+
+def open(
+    path: StrPath,
+    *,
+    read_only: bool = False,
+    wait: timedelta = timedelta(0),
+    durable: bool = True,
+    memory_budget: int | None = None,
+    cache_bytes: int | None = None,
+    storage_options: Mapping[str, str] | None = None,
+    progress: bool | None = None,
+) -> Collection:
+    """Opens the collection in a folder, or at an `s3://`, `gs://` or `az://` URL.
+
+    Args:
+        read_only: Takes no lock, and follows the writer, who may be in another process.
+        wait: How long to wait for another writer to finish.
+        durable: If false, writes are not synced, and a power cut can lose the latest ones.
+        memory_budget: The bytes for unflushed rows and for compaction.
+        cache_bytes: The bytes for decoded columns.
+        storage_options: A bucket's settings, which come before those of the environment.
+        progress: Whether long work shows a bar. By default it does in a terminal or a notebook.
+    """
+    place, deadline = to_place(path, storage_options), time.monotonic() + wait.total_seconds()
+    handle = SimpleNamespace(durable=durable, memory_budget=memory_budget, cache_bytes=cache_bytes)
+    # Waiting here rather than in the engine lets Ctrl-C through.
+    while True:
+        try:
+            return Collection(_native.Collection.open(place, handle, read_only), place[0], progress)
+        except LockedError:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(_LOCK_POLL_SECONDS)
+
+
+def verify(
+    path: StrPath,
+    *,
+    storage_options: Mapping[str, str] | None = None,
+    progress: bool | None = None,
+) -> Verification:
+    """Checks every byte of a collection. Damage is reported, not raised."""
+    with bar(progress, "Verifying") as draw:
+        return Verification(**json.loads(_native.verify(to_place(path, storage_options), draw)))
+
+
+def import_milvus(
+    source: StrPath,
+    path: StrPath,
+    *,
+    collection: str | int | None = None,
+    schema: Mapping[str, Any] | StrPath | None = None,
+    etcd: StrPath | None = None,
+    memory_budget: int | None = None,
+    storage_options: Mapping[str, str] | None = None,
+    progress: bool | None = None,
+) -> Imported:
+    """Makes a collection at `path` from Milvus's files, with no server running.
+
+    Args:
+        source: Milvus's data folder or bucket, or a backup. It is only read.
+        collection: The name or id of the one to import, if there are several.
+        schema: Milvus's description of it, as a dict or a JSON file.
+        etcd: A snapshot of Milvus's etcd, with names, schemas and the segments that count.
+        storage_options: The settings for whichever of `source` and `path` is a URL.
+    """
+    source_place, target_place = (
+        to_place(at, storage_options if "://" in os.fspath(at) else None) for at in (source, path)
+    )
+    with bar(progress, "Importing") as draw:
+        report = _native.import_milvus(
+            (source_place, target_place),
+            SimpleNamespace(durable=True, memory_budget=memory_budget, cache_bytes=None),
+            None if collection is None else str(collection),
+            None if schema is None else _milvus_json(schema),
+            None if etcd is None else os.path.expanduser(etcd),
+            draw,
+        )
+    return Imported(**json.loads(report))
