@@ -1,98 +1,90 @@
 """Time ebbstore and its peers on the same rows, check that they agree, and print the ratios."""
 
 import argparse
-import json
 import os
 import shutil
-import statistics
 from collections import defaultdict
 from collections.abc import Callable
-from importlib.metadata import version
+from functools import partial
+from importlib.metadata import distribution, version
 from pathlib import Path
+from statistics import median
 
-import systems
-import workload
-from systems import Figures
+import commands
+import search
+import segments
+from timing import Setup, Turn
 
-System = Callable[[workload.Workload, Path, bool], Figures]
-
-JOBS = {
-    "compact": ("Compact", 1.0, "s"),
-    "compact and free": ("The same, and ebbstore removes its inputs", 1.0, "s"),
-    "ingest": ("Ingest and flush", 1.0, "s"),
-    "count": ("Filtered count", 1e3, "ms"),
-    "search": ("Exact top 10", 1e3, "ms"),
-    "get": ("Get by key", 1e6, "µs"),
-    "bytes": ("On disk (floor: Parquet with zstd)", 1e-6, "MB"),
+SUITES: dict[str, Callable[[Setup], dict[str, Turn]]] = {
+    "vectors": partial(segments.turns, "vectors"),
+    "events": partial(segments.turns, "events"),
+    "keys": segments.key_turns,
+    "commands": commands.turns,
+    "search": search.turns,
 }
+UNITS = {"s": 1.0, "ms": 1e3, "µs": 1e6, "MB": 1e-6}
+
+# The runs, by job and by system.
+Samples = dict[str, dict[str, list[float]]]
 
 
-def ebbstore(build_log: Path) -> System:
-    messages = [json.loads(line) for line in build_log.read_text().splitlines()]
-    built = {m["target"]["name"]: m["executable"] for m in messages if m.get("executable")}
-    return systems.Ebbstore(command=built["ebbstore"], measure=built["measure"])
-
-
-def measure(work: workload.Workload, chosen: dict[str, System], runs: int) -> dict[str, Figures]:
+def measure(systems: dict[str, Turn], runs: int, out: Path) -> Samples:
     """The systems take turns, so that a slow spell of the machine falls on all of them."""
-    samples: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in chosen}
-    out = work.folder / "out"
+    samples: Samples = defaultdict(lambda: defaultdict(list))
     for run in range(runs):
-        for name, system in chosen.items():
+        for name, turn in systems.items():
             shutil.rmtree(out, ignore_errors=True)
             out.mkdir()
             os.sync()
-            for job, figure in system(work, out, run == 0).items():
-                samples[name][job].append(figure)
+            for job, figure in turn(out, run == runs - 1).items():
+                samples[job][name].append(figure)
     shutil.rmtree(out)
-    return {
-        name: {job: statistics.median(figures) for job, figures in jobs.items()}
-        for name, jobs in samples.items()
-    }
+    return samples
 
 
-def print_table(kind: str, medians: dict[str, Figures]) -> None:
-    print(f"\n| `{kind}` | " + " | ".join(medians) + " |")
-    print("|---" * (len(medians) + 1) + "|")
-    for job, (title, factor, unit) in JOBS.items():
-        ours = medians["ebbstore"].get(job)
-        if ours is None:
-            continue
-        cells = []
-        for name, figures in medians.items():
-            figure = figures.get(job, figures["compact"] if job == "compact and free" else None)
-            if figure is None:
-                cells.append("")
-                continue
-            ratio = "" if name == "ebbstore" else f" (×{ours / figure:.3g})"
-            cells.append(f"{float(f'{figure * factor:.3g}'):g}{ratio}")
-        print(f"| {title}, {unit} | " + " | ".join(cells) + " |", flush=True)
+def cell(runs: list[float], factor: float) -> str:
+    middle, low, high = (f"{float(f'{pick(runs) * factor:.3g}'):g}" for pick in (median, min, max))
+    return middle if low == high else f"{middle} ({low}–{high})"
+
+
+def print_table(suite: str, systems: list[str], samples: Samples) -> None:
+    print(f"\n| `{suite}` | " + " | ".join(systems) + " | Ratio |")
+    print("|---" * (len(systems) + 2) + "|")
+    for job, runs in samples.items():
+        factor = UNITS[job.rpartition(", ")[2]]
+        cells = [cell(runs[name], factor) if name in runs else "" for name in systems]
+        others = {name: median(figures) for name, figures in runs.items() if name != "ebbstore"}
+        peers = [figure for name, figure in others.items() if name != "Floor" or len(others) == 1]
+        ratio = f"{median(runs['ebbstore']) / min(peers):.2g}" if peers else ""
+        print(f"| {job} | " + " | ".join(cells) + f" | {ratio} |", flush=True)
+
+
+def duckdb_program() -> Path:
+    """The program itself, without the Python script that starts it."""
+    files = distribution("duckdb-cli").files or []
+    return max((Path(file.locate()) for file in files), key=lambda path: path.stat().st_size)
 
 
 def main() -> None:
-    peers: dict[str, System] = {
-        "floor": systems.floor,
-        "lance": systems.lance_peer,
-        "polars": systems.polars_peer,
-        "duckdb": systems.duckdb_peer,
-        "delta": systems.delta_peer,
-    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(workload.ROWS), help="vectors, events")
+    parser.add_argument("suites", nargs="*", default=list(SUITES), help=", ".join(SUITES))
     parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--ebbstore", type=Path, required=True)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--scale", type=float, default=1)
-    parser.add_argument("--only", default=",".join(peers), help="the peers to run")
-    arguments = parser.parse_args()
+    parser.add_argument("--only", type=str.lower, help="the peers to run, with commas between")
+    args = parser.parse_args()
 
-    chosen = {"ebbstore": ebbstore(arguments.work / "build.jsonl")}
-    chosen |= {name: peers[name] for name in arguments.only.split(",")}
-    packages = ("pylance", "polars", "duckdb", "deltalake")
+    setup = Setup(args.work.resolve(), args.ebbstore, duckdb_program(), args.scale)
+    packages = ("pylance", "polars", "duckdb", "duckdb-cli", "deltalake", "faiss-cpu")
     print(", ".join(f"{package} {version(package)}" for package in packages))
-    print(f"Median of {arguments.runs}. In brackets: ebbstore's figure as a multiple of that one.")
-    for kind in arguments.kinds:
-        work = workload.load(kind, arguments.scale, arguments.work.resolve())
-        print_table(kind, measure(work, chosen, arguments.runs))
+    print(f"The median of {args.runs}, and their range. The ratio is ours to the best peer's.")
+    for suite in args.suites:
+        systems = SUITES[suite](setup)
+        if args.only is not None:
+            chosen = ["ebbstore", *args.only.split(",")]
+            systems = {name: turn for name, turn in systems.items() if name.lower() in chosen}
+        print_table(suite, list(systems), measure(systems, args.runs, setup.work / "out"))
 
 
 if __name__ == "__main__":

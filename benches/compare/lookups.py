@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import random
 import shutil
 import statistics
@@ -33,6 +34,10 @@ def load(program: str, folder: Path, rows: int) -> None:
     if loader.returncode:
         raise SystemExit("ebbstore could not load the rows")
     dataset.create_scalar_index("id", "BTREE")
+    # The folder also stands for a bucket, where a flush leaves no empty log behind.
+    for log in (folder / "ebbstore/wal").iterdir():
+        if log.stat().st_size == 0:
+            log.unlink()
     (folder / "ready").touch()
 
 
@@ -51,6 +56,13 @@ def peer(at: str, keys: list[int], settings: dict[str, str]) -> Figures:
         table = dataset.to_table(columns=["tenant"])
     seconds = time.perf_counter() - start
     return {"seconds": seconds, "rows": len(table), "tenants": pc.sum(table["tenant"]).as_py()}
+
+
+def evict(folder: Path) -> None:
+    """Drops the files from the system's page cache."""
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def traffic(endpoint: str) -> Figures:
@@ -98,16 +110,26 @@ def main() -> None:
     def random_keys(count: int) -> list[int]:
         return [scatter(number) for number in random.sample(range(args.rows), count)]
 
-    def on_disk() -> tuple[Figures, Figures]:
+    def on_disk(is_cached: bool) -> tuple[Figures, Figures]:
         keys = random_keys(1000)
-        ours = ebbstore(program, "get-many", str(folder / "ebbstore"), keys, {})
-        return ours, peer(str(folder / "lance"), keys, {})
+
+        def read() -> tuple[Figures, Figures]:
+            ours = ebbstore(program, "get-many", str(folder / "ebbstore"), keys, {})
+            return ours, peer(str(folder / "lance"), keys, {})
+
+        # The system evicts files as it likes, so their state is set here.
+        if is_cached:
+            read()
+        else:
+            evict(folder)
+        return read()
 
     def in_bucket(job: str, keys: list[int]) -> tuple[Figures, Figures]:
         ours = ebbstore(program, job, "s3://bucket/ebbstore", keys, settings) | traffic(endpoint)
         return ours, peer("s3://bucket/lance", keys, settings) | traffic(endpoint)
 
-    compare("get-many", args.runs, on_disk)
+    compare("get-many", args.runs, lambda: on_disk(is_cached=True))
+    compare("get-many-from-disk", args.runs, lambda: on_disk(is_cached=False))
     script = Path(__file__).with_name("slow_bucket.py")
     command = [sys.executable, str(script), str(folder), str(DELAY_SECONDS)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:

@@ -1,12 +1,11 @@
-//! Measurements that do not fit criterion: heap, write amplification, latency and scale, and our
-//! side of the comparison in `benches/compare`. Each prints one line of JSON.
+//! Measurements that do not fit criterion: heap, write amplification, latency and scale. Each
+//! prints one line of JSON.
 //!
 //! `cargo bench --bench measure -- NAME...` runs some of them, and without a name, all.
 
 mod compaction;
 #[path = "../workload/harness.rs"]
 mod harness;
-mod peers;
 #[path = "../workload/mod.rs"]
 mod workload;
 mod writes;
@@ -31,10 +30,6 @@ const MEASUREMENTS: [Measurement; 6] = [
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|a| a != "--bench").collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["ingest", input, folder] => {
-            println!("{}", peers::ingest(Path::new(input), Path::new(folder)))
-        }
-        ["reads", folder] => println!("{}", peers::reads(Path::new(folder))),
         ["get", folder, key] => compaction::open_and_get(Path::new(folder), key.parse().unwrap()),
         ["scan", folder] => compaction::open_and_scan(Path::new(folder)),
         _ => harness::run_named(&MEASUREMENTS),
