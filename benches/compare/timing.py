@@ -41,7 +41,7 @@ def repeated(job: Callable[[], object]) -> float:
 
 
 def command(*arguments: str | Path) -> str:
-    done = subprocess.run(arguments, capture_output=True, text=True)
+    done = subprocess.run(arguments, check=False, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
     return done.stdout
