@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import timedelta
@@ -13,11 +14,12 @@ from . import _native
 from ._errors import InvalidInputError, warn
 from ._progress import bar
 from ._reading import AsOf, Reader, Snapshot, checked_as_of
+from ._records import Types, row_to_json
 from ._reports import BackedUp, Compacted, Erased, Status, Written, parse_status, parse_written
-from ._schema import Field, Schema, SchemaChange, field_specs, parse_schema
-from ._sources import to_json, to_source
+from ._schema import Field, Schema, SchemaChange, field_specs, parse_schema, to_field_list
+from ._sources import to_source
 from ._times import Timestamp, to_micros
-from ._values import Key, Names, Params, StrPath, to_names, to_place, to_target
+from ._values import Key, Names, Params, StrPath, check_durations, to_names, to_place, to_target
 
 
 class Collection(Reader):
@@ -47,10 +49,10 @@ class Collection(Reader):
     def insert(self, data: Any, *, partition: str | None = None, **options: Any) -> Written:
         """Adds rows. One whose key exists replaces that row.
 
-        `data` is a frame of pandas or Polars, anything with an Arrow stream, a dict, an iterable
-        of dicts, or the paths of files or folders. `options` say how to read it: `ignore_columns`,
-        `column_types`, `unix_time`, and for text files `input_format`, `encoding`, `delimiter`,
-        `decimal_mark`, `date_order`, `null`, `escape` and `skip_footer`.
+        `data` is a frame of pandas or Polars, anything with an Arrow stream, one dict or many, a
+        dict of columns, or the paths of files or folders. `options` say how to read it:
+        `ignore_columns`, `column_types`, `unix_time`, and for text files `input_format`,
+        `encoding`, `delimiter`, `decimal_mark`, `date_order`, `null`, `escape` and `skip_footer`.
         """
         return self._write_rows("Inserting", data, options, False, partition)
 
@@ -82,7 +84,10 @@ class Collection(Reader):
         target, schema = to_target(keys, filter, params), self.schema
         if schema.key in set:
             raise InvalidInputError(f"{schema.key!r} is the key, which cannot be changed")
-        row = to_json({schema.key: 0, **set}, _geometries(schema)).encode()
+        types = _types(schema)
+        for name in () if schema.dynamic else set.keys() - types.keys():
+            raise InvalidInputError(f"there is no field {name!r}")
+        row = row_to_json({schema.key: 0, **set}, types).encode()
         with bar(self._progress, "Updating") as draw:
             return parse_written(self._native.set_values(target, row, partition, draw))
 
@@ -119,7 +124,7 @@ class Collection(Reader):
     def alter(
         self,
         *,
-        add: Field | Iterable[Field] = (),
+        add: Field | Iterable[Field] | Mapping[str, str] = (),
         drop: Names = (),
         rename: Mapping[str, str] | None = None,
         max_length: Mapping[str, int] | None = None,
@@ -135,7 +140,7 @@ class Collection(Reader):
         An added field is always nullable. Limits can only be raised. `None` as
         `ttl_field`, `ttl`, `purge_within` or a property's value removes that setting.
         """
-        old, added = self.schema, [add] if isinstance(add, Field) else add
+        old, added = self.schema, to_field_list(add)
         change = SchemaChange(
             add_fields=field_specs(replace(field, nullable=True) for field in added),
             drop_fields=to_names(drop) or [],
@@ -172,6 +177,7 @@ class Collection(Reader):
 
     def start_maintenance(self, interval: timedelta = timedelta(seconds=10)) -> None:
         """Flushes and compacts in the background, until `stop_maintenance` or `close`."""
+        check_durations(interval=interval)
         self._native.start_maintenance(interval)
 
     def check_maintenance(self) -> None:
@@ -216,12 +222,20 @@ class Collection(Reader):
     def _write_rows(
         self, title: str, data: Any, options: dict[str, Any], is_update: bool, partition: str | None
     ) -> Written:
-        source = to_source(data, _geometries(self.schema))
+        schema = self.schema
+        source = to_source(data, schema.key, _types(schema))
         with bar(self._progress, title) as draw:
-            report, notes = self._native.write_rows(source, options, is_update, partition, draw)
+            written = self._native.write_rows(source, options, is_update, partition, draw)
+        report, notes, naive_columns = written
+        # Such a column is often made from `datetime.now()`, and rows would expire at another hour.
+        if time.localtime().tm_gmtoff != 0 and "timezone" not in schema.properties:
+            notes += [
+                f"the times in {name!r} have no zone, and were read as UTC, not as local time"
+                for name in naive_columns
+            ]
         warn(notes)
         return parse_written(report)
 
 
-def _geometries(schema: Schema) -> list[str]:
-    return [field.name for field in schema.fields if field.type == "GEOMETRY"]
+def _types(schema: Schema) -> Types:
+    return {field.name: field.type for field in schema.fields}

@@ -3,7 +3,8 @@
 import json
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,9 +15,9 @@ from ._collection import Collection
 from ._errors import InvalidInputError, LockedError, warn
 from ._progress import bar
 from ._reports import Imported, Verification
-from ._schema import Field, Schema, SchemaChange, field_specs
+from ._schema import Field, Schema, SchemaChange, field_specs, to_field_list
 from ._sources import to_source
-from ._values import StrPath, to_place
+from ._values import StrPath, check_durations, to_place
 
 _LOCK_POLL_SECONDS = 0.05
 
@@ -82,7 +83,9 @@ def create(
     elif key is None:
         raise TypeError("give `key`, the name of the primary key")
     else:
-        source = to_source(like)
+        if isinstance(like, Iterator) or hasattr(like, "read_next_batch"):
+            warn(["`like` has used up rows that can be read only once, and does not insert them"])
+        source = to_source(like, key, {})
         builder, notes = _native.SchemaBuilder.infer(source, options, key, ttl_field, auto_id)
         warn(notes)
     place = to_place(path, storage_options)
@@ -100,12 +103,9 @@ def _declared(schema: SchemaSource, key: str | None, change: SchemaChange) -> _n
         if key is not None:
             raise TypeError("Milvus's schema names its own key, so leave out `key`")
         return _native.SchemaBuilder.from_json(_milvus_json(schema))
+    fields = to_field_list(schema)
     if isinstance(schema, Mapping):
-        fields = [Field(name, kind, nullable=name != key) for name, kind in schema.items()]
-    else:
-        fields = list(schema)
-    if not all(isinstance(field, Field) for field in fields):
-        raise TypeError("`schema` lists `ebbstore.Field`s; for a frame or a table, use `like`")
+        fields = [replace(field, nullable=field.name != key) for field in fields]
     if key is None:
         raise TypeError("give `key`, the name of the primary key")
     if key not in (field.name for field in fields):
@@ -141,6 +141,7 @@ def open(
         storage_options: A bucket's settings, which come before those of the environment.
         progress: Whether long work shows a bar. By default it does in a terminal or a notebook.
     """
+    check_durations(wait=wait)
     place, deadline = to_place(path, storage_options), time.monotonic() + wait.total_seconds()
     handle = SimpleNamespace(durable=durable, memory_budget=memory_budget, cache_bytes=cache_bytes)
     # Waiting here rather than in the engine lets Ctrl-C through.

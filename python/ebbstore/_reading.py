@@ -20,6 +20,7 @@ from ._values import (
     Names,
     Params,
     StrPath,
+    to_fields,
     to_filter,
     to_keys,
     to_names,
@@ -43,14 +44,14 @@ class Reader(ABC):
         self, key: Key, *, fields: Names | None = None, as_of: AsOf = None
     ) -> dict[str, Any] | None:
         """The row with a key, or None if it is absent, deleted or expired."""
-        row = self._view(as_of).query(None, to_names(fields), None).get(to_scalar(key))
+        row = self._view(as_of).query(None, to_fields(fields), None).get(to_scalar(key))
         return None if row is None else to_dicts(row)[0]
 
     def get_many(
         self, keys: Iterable[Key], *, fields: Names | None = None, as_of: AsOf = None
     ) -> Rows:
         """The rows with these keys, in their order. Keys without a row are skipped."""
-        return Rows(self._view(as_of).query(None, to_names(fields), None).get_many(to_keys(keys)))
+        return Rows(self._view(as_of).query(None, to_fields(fields), None).get_many(to_keys(keys)))
 
     def count(
         self,
@@ -83,7 +84,7 @@ class Reader(ABC):
         """
         _check_counts(offset=offset, limit=limit or 0)
         view = self._view(as_of)
-        query = view.query(to_filter(filter, params), to_names(fields), to_names(partitions))
+        query = view.query(to_filter(filter, params), to_fields(fields), to_names(partitions))
         return Rows(Page(query, in_key_order, offset, limit))
 
     def search(
@@ -103,7 +104,11 @@ class Reader(ABC):
 
         `vector` is a list or an array, bytes for a binary field, or a dict for a sparse one. With
         a matrix or a list of vectors, the first column, `query`, numbers them. `field` is needed
-        if there are several vector fields. `metric` is `l2`, `ip`, `cosine` or `hamming`.
+        if there are several vector fields. If a field is itself called `distance` or `query`, the
+        added column's name starts with an underscore.
+
+        `metric` is `l2` (the default, squared), `ip`, `cosine` or `hamming`. As in Milvus,
+        `distance` is a similarity for `ip` and `cosine`: the greater, the nearer.
         """
         _check_counts(top=top)
         view = self._view(as_of)
@@ -121,7 +126,7 @@ class Reader(ABC):
             metric=metric,
             top=top,
         )
-        query = view.query(to_filter(filter, params), to_names(fields), to_names(partitions))
+        query = view.query(to_filter(filter, params), to_fields(fields), to_names(partitions))
         return Rows(query.search(search))
 
     def export_milvus(

@@ -14,7 +14,7 @@ class Written:
 
     timestamp: Timestamp
     rows: int
-    """The rows inserted or updated, or the keys deleted."""
+    """The rows inserted or updated, or the keys deleted, whether or not they had a row."""
     missing: int
     """The keys of an update that had no live row."""
     generated_keys: list[int] = field(repr=False)
@@ -45,6 +45,7 @@ class Erased:
     """Rows that were removed with their history."""
 
     rows: int
+    """Every stored version of a row counts."""
     segments: int
     freed_bytes: int
     holders: list[str]
@@ -132,5 +133,6 @@ class Exported:
     rows: int
     segments: int
     bytes: int
-    folders: list[str]
+    folders: Mapping[str, str]
+    """The folder of each partition."""
     notes: list[str]

@@ -40,6 +40,8 @@ class Rows:
     A query's rows are streamed when they are used, and are the same each time. Iterating gives
     dicts. Any library that takes Arrow's PyCapsule interface takes this object as it is:
     `polars.DataFrame(rows)`, `pyarrow.table(rows)`, `duckdb.sql("from rows")`.
+
+    In tables and frames, JSON is text, and the members of a dynamic field are in `$meta`.
     """
 
     def __init__(self, rows: Page | _native.Batches) -> None:
@@ -57,7 +59,7 @@ class Rows:
         return to_dicts(self._collect())
 
     def to_arrow(self) -> pyarrow.Table:
-        """A table, which borrows the mapped files where it can."""
+        """A table, which borrows the mapped files where it can. Bfloat16 comes as its bits."""
         import pyarrow
 
         return pyarrow.table(self._collect())
@@ -72,8 +74,8 @@ class Rows:
         import pyarrow
 
         # Pandas would make floats of integers with NULLs among them, and round the large ones.
-        table = self.to_arrow()
-        frame = table.to_pandas()
+        table = pyarrow.table(self._collect().widened())
+        frame = table.to_pandas(maps_as_pydicts="strict")
         for name, column in zip(table.column_names, table.columns, strict=True):
             if column.null_count and pyarrow.types.is_signed_integer(column.type):
                 exact = pandas.api.types.pandas_dtype(f"Int{column.type.bit_width}")
@@ -84,7 +86,7 @@ class Rows:
         """A Polars frame."""
         import polars
 
-        return polars.DataFrame(self._collect())
+        return polars.DataFrame(self._collect().widened())
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         rows = self._rows

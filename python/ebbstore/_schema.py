@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import Any
 
 from ._times import from_micros, from_seconds
-from ._values import to_scalar
+from ._values import check_durations, to_scalar
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,19 @@ def parse_schema(text: str) -> Schema:
     return Schema(**members)
 
 
+def to_field_list(fields: Field | Iterable[Field] | Mapping[str, str]) -> list[Field]:
+    if isinstance(fields, Mapping):
+        listed = [Field(name, kind, nullable=True) for name, kind in fields.items()]
+    else:
+        listed = [fields] if isinstance(fields, Field) else list(fields)
+    if not all(isinstance(column, Field) and isinstance(column.type, str) for column in listed):
+        raise TypeError(
+            'expected fields such as Field("n", "INT64") or {"n": "INT64"}; '
+            "to take the types of a frame, use `like`"
+        )
+    return listed
+
+
 def field_specs(fields: Iterable[Field]) -> list[dict[str, Any]]:
     return [
         vars(column) | {"default": None if column.default is None else to_scalar(column.default)}
@@ -80,6 +93,9 @@ class SchemaChange:
     no_purge_deadline: bool = False
     purge_within: timedelta | None = None
     properties: dict[str, str | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_durations(ttl=self.ttl, retention=self.retention, purge_within=self.purge_within)
 
     def inherit(self, schema: Schema) -> None:
         """Takes from a schema whatever is not set here."""

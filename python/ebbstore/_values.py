@@ -56,13 +56,15 @@ def to_scalar(value: Any) -> Scalar:
     raise TypeError(f"expected a number, text or time, not {type(value).__name__}")
 
 
-def _is_many(value: Any) -> bool:
+def is_many(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
 def to_keys(keys: Key | Iterable[Key]) -> KeyList:
+    if hasattr(keys, "columns"):
+        raise TypeError("keys are one column, such as frame['id'], not a table")
     plain = to_plain(keys)
-    listed: list[Any] = list(plain) if _is_many(plain) else [plain]
+    listed: list[Any] = list(plain) if is_many(plain) else [plain]
     if not set(map(type, listed)) <= {int} or max(map(abs, listed), default=0) >= 2**63:
         listed = list(map(to_scalar, listed))
         kinds = {str if isinstance(key, str) else type(key) for key in listed}
@@ -79,7 +81,7 @@ def to_filter(text: str | None, params: Params | None) -> FilterText | None:
     if not isinstance(text, str):
         raise TypeError(f"a filter is text, not {type(text).__name__}")
     given = {name: to_plain(value) for name, value in (params or {}).items()}
-    lists = {name: list(map(to_scalar, value)) for name, value in given.items() if _is_many(value)}
+    lists = {name: list(map(to_scalar, value)) for name, value in given.items() if is_many(value)}
     return text, {name: to_scalar(given[name]) for name in given.keys() - lists.keys()}, lists
 
 
@@ -102,6 +104,21 @@ def to_names(names: Names | None) -> list[str] | None:
     return [names] if isinstance(names, str) else list(names)
 
 
+def to_fields(fields: Names | None) -> list[str] | None:
+    names = to_names(fields)
+    if names == []:
+        raise InvalidInputError("`fields` is empty; name at least one, or use `count`")
+    return names
+
+
+def check_durations(**durations: object) -> None:
+    for name, duration in durations.items():
+        if not isinstance(duration, timedelta | None):
+            raise TypeError(f"`{name}` is a timedelta, not {type(duration).__name__}")
+        if duration is not None and duration < timedelta(0):
+            raise InvalidInputError(f"`{name}` cannot be negative")
+
+
 def to_place(path: StrPath, storage_options: Mapping[str, str] | None = None) -> Place:
     """A folder's path is made absolute, so that the handle survives a change of directory."""
     name = os.fsdecode(path)
@@ -122,10 +139,10 @@ def to_vectors(query: Any, is_binary: bool) -> tuple[list[Vector], bool]:
     query = to_plain(query)
     if not isinstance(query, Iterable) or isinstance(query, str):
         raise TypeError(f"expected a vector, not {type(query).__name__}")
-    if _is_many(query):
+    if is_many(query):
         query = list(map(to_plain, query))
-    is_many = _is_many(query) and any(isinstance(first, Iterable) for first in query[:1])
-    return [_to_vector(vector, is_binary) for vector in (query if is_many else [query])], is_many
+    is_list = is_many(query) and any(isinstance(first, Iterable) for first in query[:1])
+    return [_to_vector(vector, is_binary) for vector in (query if is_list else [query])], is_list
 
 
 def _to_vector(vector: Any, is_binary: bool) -> Vector:

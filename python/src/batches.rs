@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::errors::Result;
-use crate::objects::to_objects;
+use crate::objects::{to_objects, widen_bfloat16};
 use crate::stream;
 
 /// They hold their memory and their maps by themselves, whatever becomes of the collection.
@@ -50,6 +50,19 @@ impl Batches {
             self.columns.clone(),
             self.batches.iter().filter_map(slice).collect(),
         )
+    }
+
+    /// With floats in the place of bfloat16's bits, for which Arrow has no type.
+    fn widened(&self) -> Result<Self> {
+        let widen = |batch: &RecordBatch| {
+            let named = batch.schema_ref().fields().iter().zip(batch.columns());
+            let columns =
+                named.map(|(f, column)| (f.name(), widen_bfloat16(column), f.is_nullable()));
+            RecordBatch::try_from_iter_with_nullable(columns)
+        };
+        let columns = widen(&RecordBatch::new_empty(self.columns.clone()))?.schema();
+        let batches = self.batches.iter().map(widen).collect::<Result<_, _>>()?;
+        Ok(Self::new(&self.schema, columns, batches))
     }
 
     #[pyo3(signature = (requested_schema = None))]

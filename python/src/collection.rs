@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebbstore::arrow::array::RecordBatch;
 use ebbstore::formats::{Input, ReadOptions};
 use ebbstore::milvus::Import;
-use ebbstore::{Maintenance, Options, Schema, Timestamp, Write};
+use ebbstore::{DataType, Maintenance, Options, Schema, Timestamp, Write};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -94,8 +94,8 @@ impl Collection {
         self.brief(py, |it| it.snapshot_as_of_micros(micros)).map(Snapshot::from)
     }
 
-    /// Inserts, or else updates. Also returns the reader's notes. It runs on the caller's thread, to
-    /// which a generator or a database's cursor may be tied.
+    /// Inserts, or else updates. Also returns the reader's notes, and the columns of times without a
+    /// zone. It runs on the caller's thread, to which a generator or a database's cursor may be tied.
     fn write_rows(
         &self,
         data: &Bound<'_, PyAny>,
@@ -103,17 +103,20 @@ impl Collection {
         is_update: bool,
         partition: Option<String>,
         bar: Bar,
-    ) -> Result<(WriteReport, Vec<String>)> {
+    ) -> Result<(WriteReport, Vec<String>, Vec<String>)> {
         let collection = self.collection.get()?;
-        let Source { input, raised } = Source::open(data, options)?;
+        let schema = collection.schema();
+        let times = schema.fields().iter().filter(|f| *f.data_type() == DataType::Timestamptz);
+        let time_fields = times.map(|field| field.name().to_owned()).collect();
+        let Source { input, raised, naive } = Source::open(data, options, time_fields)?;
         raised.or(data.py().detach(|| {
             let read = if is_update { Input::changes } else { Input::rows };
-            let mut rows = read(input, &collection.schema())?;
+            let mut rows = read(input, &schema)?;
             let (write, batches) =
                 (write_to(&collection, partition), raised.watch(&mut rows, &bar));
             let written =
                 if is_update { write.update_all(batches) } else { write.insert_all(batches) }?;
-            Ok((reports::written(&written), rows.notes()))
+            Ok((reports::written(&written), rows.notes(), naive))
         }))
     }
 

@@ -3,6 +3,7 @@
 //! What Python's users see, with its defaults and documentation, is in `../ebbstore/`.
 
 mod batches;
+mod callbacks;
 mod collection;
 mod errors;
 mod objects;
@@ -12,6 +13,7 @@ mod reports;
 mod schema;
 mod source;
 mod stream;
+mod times;
 mod values;
 mod work;
 

@@ -1,9 +1,11 @@
 //! Columns as plain Python values, with no data-frame library.
 
-use ebbstore::arrow::array::{Array, AsArray};
+use std::sync::Arc;
+
+use ebbstore::arrow::array::{Array, ArrayRef, AsArray, FixedSizeListArray};
 use ebbstore::arrow::datatypes::{
-    DataType as Arrow, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type,
-    Int64Type, TimestampMicrosecondType, UInt16Type, UInt32Type, UInt64Type,
+    DataType as Arrow, Field, Float16Type, Float32Type, Float64Type, Int8Type, Int16Type,
+    Int32Type, Int64Type, TimestampMicrosecondType, UInt16Type, UInt32Type, UInt64Type,
 };
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyTypeError;
@@ -34,17 +36,13 @@ pub fn to_objects<'py>(py: Python<'py>, column: &dyn Array) -> Objects<'py> {
         Arrow::Float16 => {
             each(py, column.as_primitive::<Float16Type>().iter().map(|v| v.map(f32::from)))
         }
-        // Only bfloat16 is stored as these: the upper half of a float.
-        Arrow::UInt16 => {
-            let widen = |bits: u16| f32::from_bits(u32::from(bits) << 16);
-            each(py, column.as_primitive::<UInt16Type>().iter().map(|bits| bits.map(widen)))
-        }
         Arrow::Utf8 => each(py, column.as_string::<i32>()),
         Arrow::Binary => each(py, column.as_binary::<i32>()),
         Arrow::FixedSizeBinary(_) => each(py, column.as_fixed_size_binary()),
         Arrow::List(_) => nested(py, column.as_list::<i32>().iter(), |row| list(&row)),
         Arrow::FixedSizeList(..) => {
-            nested(py, column.as_fixed_size_list().iter(), |row| list(&row))
+            let vectors = widen_bfloat16(&column.slice(0, column.len()));
+            nested(py, vectors.as_fixed_size_list().iter(), |row| list(&row))
         }
         Arrow::Map(..) => nested(py, column.as_map().iter(), |entries| {
             let (keys, values) =
@@ -53,6 +51,19 @@ pub fn to_objects<'py>(py: Python<'py>, column: &dyn Array) -> Objects<'py> {
         }),
         other => Err(PyTypeError::new_err(format!("{other} has no Python form; use to_arrow()"))),
     }
+}
+
+/// Any other column is returned as it is.
+pub fn widen_bfloat16(column: &ArrayRef) -> ArrayRef {
+    let widened = column.as_fixed_size_list_opt().and_then(|vectors| {
+        // Only bfloat16 is stored as these: the upper half of a float.
+        let bits = vectors.values().as_primitive_opt::<UInt16Type>()?;
+        let floats = bits.unary::<_, Float32Type>(|bits| f32::from_bits(u32::from(bits) << 16));
+        let item = Arc::new(Field::new_list_field(Arrow::Float32, true));
+        let (length, nulls) = (vectors.value_length(), vectors.nulls().cloned());
+        FixedSizeListArray::try_new(item, length, Arc::new(floats), nulls).ok()
+    });
+    widened.map_or_else(|| column.clone(), |vectors| Arc::new(vectors))
 }
 
 fn each<'py>(py: Python<'py>, values: impl IntoIterator<Item: IntoPyObject<'py>>) -> Objects<'py> {

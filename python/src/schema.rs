@@ -41,7 +41,8 @@ impl SchemaBuilder {
         ttl_field: Option<&str>,
         auto_id: bool,
     ) -> Result<(Self, Vec<String>)> {
-        let Source { input, raised } = Source::open(data, options)?;
+        let time_fields = ttl_field.into_iter().map(str::to_owned).collect();
+        let Source { input, raised, .. } = Source::open(data, options, time_fields)?;
         let inference = ttl_field.into_iter().fold(input.infer(key), Inference::ttl_field);
         let inference = if auto_id { inference.auto_id() } else { inference };
         let Inferred { schema, notes, .. } = raised.or(data.py().detach(|| inference.run()))?;

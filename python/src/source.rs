@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow_pyarrow::FromPyArrow;
-use ebbstore::arrow::array::RecordBatch;
+use ebbstore::arrow::array::{RecordBatch, RecordBatchReader};
 use ebbstore::arrow::datatypes::TimeUnit;
 use ebbstore::arrow::ffi_stream::ArrowArrayStreamReader;
 use ebbstore::formats::{Input, InputFormat, ReadOptions, Rows};
@@ -14,7 +14,9 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyIterator, PyString};
 
+use crate::callbacks::call_python;
 use crate::errors::Result;
+use crate::times::{counting_from_now, naive_columns};
 use crate::values::invalid;
 use crate::work::{Bar, tick};
 
@@ -25,6 +27,8 @@ const NAME: &str = "data";
 pub struct Source {
     pub input: Input,
     pub raised: Raised,
+    /// The columns of an Arrow stream whose times have no zone.
+    pub naive: Vec<String>,
 }
 
 /// The engine sees only an error of its own kind, so the exception waits here for the call's end.
@@ -59,10 +63,19 @@ impl Raised {
 
 impl Source {
     /// `data` is a list of paths, an iterator of pieces of JSON, or has `__arrow_c_stream__`.
-    pub fn open(data: &Bound<'_, PyAny>, options: &Bound<'_, PyDict>) -> Result<Self> {
+    pub fn open(
+        data: &Bound<'_, PyAny>,
+        options: &Bound<'_, PyDict>,
+        time_fields: Vec<String>,
+    ) -> Result<Self> {
+        let mut naive = Vec::new();
         let (py, options, raised) = (data.py(), read_options(options)?, Raised::default());
         let input = if data.hasattr("__arrow_c_stream__")? {
-            Input::from_batches(NAME, ArrowArrayStreamReader::from_pyarrow_bound(data)?, &options)
+            let batches = call_python(|_| ArrowArrayStreamReader::from_pyarrow_bound(data))?;
+            naive = naive_columns(&batches.schema());
+            py.detach(|| {
+                Input::from_batches(NAME, counting_from_now(batches, time_fields), &options)
+            })
         } else if let Ok(pieces) = data.cast::<PyIterator>() {
             let pieces = pieces.clone().unbind();
             let json = Pieces { pieces, current: Cursor::default(), raised: raised.clone() };
@@ -71,7 +84,7 @@ impl Source {
             let paths: Vec<PathBuf> = data.extract()?;
             py.detach(|| Input::open_all(paths, &options))
         };
-        Ok(Self { input: raised.or(input)?, raised })
+        Ok(Self { input: raised.or(input)?, raised, naive })
     }
 }
 
@@ -84,7 +97,7 @@ struct Pieces {
 impl Read for Pieces {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.current.position() == self.current.get_ref().len() as u64 {
-            let next = Python::attach(|py| {
+            let next = call_python(|py| {
                 let piece = self.pieces.bind(py).clone().next();
                 piece.map_or(Ok(Vec::new()), |piece| piece?.extract())
             });

@@ -10,6 +10,7 @@ use ebbstore::{Error, ErrorKind, Result, Scan};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
+use crate::callbacks::may_attach;
 use crate::owned::Owned;
 
 pub fn of_batches(
@@ -34,7 +35,7 @@ pub fn of_scan(py: Python<'_>, scan: Scan) -> PyResult<Bound<'_, PyCapsule>> {
 /// the reader's must not ask for it: Python's may be holding it, and waiting for that thread.
 fn next_batch(scan: &Owned<Scan>, home: ThreadId) -> Result<Option<RecordBatch>> {
     let next = || scan.with(Iterator::next)?.transpose();
-    if thread::current().id() != home {
+    if thread::current().id() != home || !may_attach() {
         return next();
     }
     Python::attach(|py| match py.check_signals() {

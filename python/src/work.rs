@@ -9,6 +9,7 @@ use std::time::Duration;
 use ebbstore::Cancellation;
 use pyo3::prelude::*;
 
+use crate::callbacks::call_python;
 use crate::errors::Result;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -33,7 +34,7 @@ pub type Bar = Option<Py<PyAny>>;
 
 /// Runs Python's signal handlers and the bar. The caller has released the GIL.
 pub fn tick(bar: &Bar, progress: (u64, u64)) -> PyResult<()> {
-    Python::attach(|py| {
+    call_python(|py| {
         py.check_signals()?;
         bar.iter().try_for_each(|bar| bar.call1(py, progress).map(drop))
     })

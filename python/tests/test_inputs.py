@@ -3,6 +3,7 @@
 import math
 import os
 import sqlite3
+from collections import namedtuple
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
@@ -22,6 +23,8 @@ from ebbstore import Field
 FORMS = {
     "dicts": list,
     "generator": iter,
+    "columns": lambda rows: {name: [row[name] for row in rows] for name in rows[0]},
+    "named tuples": lambda rows: [namedtuple("Row", row)(**row) for row in rows],
     "pandas": pd.DataFrame,
     "pandas with the key as index": lambda rows: pd.DataFrame(rows).set_index("id"),
     "pandas with a shuffled index": lambda rows: pd.DataFrame(rows, index=[7, 3, 9, 1]),
@@ -34,6 +37,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*read only once")
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_form_gives_the_schema_and_the_rows(path, rows, live, form):
     with ebbstore.create(path, like=form(rows), key="id", ttl_field="expires") as collection:
@@ -67,6 +71,7 @@ def test_each_type_returns_as_it_went_in(path):
         "JSON": {"a": [1, None, "x"]},
         "TIMESTAMPTZ": datetime(2030, 1, 2, 3, 4, 5, 6, timezone.utc),
         "ARRAY<VARCHAR>": ["a", ""],
+        "ARRAY<DOUBLE>": [math.inf],
         "GEOMETRY": bytes.fromhex("0101000000000000000000f03f0000000000000040"),
         "FLOAT_VECTOR(2)": [1.5, -2.0],
         "FLOAT16_VECTOR(2)": [1.5, -2.0],
@@ -81,7 +86,8 @@ def test_each_type_returns_as_it_went_in(path):
     with ebbstore.create(path, schema=schema, key="id") as collection:
         collection.insert([row, empty])
         assert collection.query().to_list() == [row, empty]
-        for form in (collection.query(), collection.query().to_polars()):
+        result = collection.query()
+        for form in (result, result.to_polars(), result.to_pandas()):
             collection.insert(form)
             assert collection.query(in_key_order=True).to_list() == [row, empty]
 
@@ -112,11 +118,69 @@ def test_values_of_other_libraries_are_taken_in_dicts(path):
         ]
 
 
-def test_dicts_in_a_pandas_column_keep_their_own_keys(path):
-    frame = pd.DataFrame({"id": [1, 2, 3], "meta": [{"a": 1}, {"b": "x"}, None]})
-    with ebbstore.create(path, like=frame, key="id") as collection:
-        collection.insert(frame)
-        assert [row["meta"] for row in collection.query()] == [{"a": 1}, {"b": "x"}, None]
+@pytest.mark.parametrize(
+    ("kind", "cells"),
+    [
+        ("JSON", [{"a": 1}, {"b": "x"}, None]),
+        ("JSON", [[{"a": 1}], [{"a": 1.5, "b": 2}]]),
+        ("JSON", [2**70, "x"]),
+        ("ARRAY<DOUBLE>", [[1.0, math.nan], None]),
+    ],
+)
+def test_objects_in_a_pandas_column_stay_as_they_are(path, kind, cells):
+    with ebbstore.create(path, schema={"id": "INT64", "x": kind}, key="id") as collection:
+        collection.insert(pd.DataFrame({"id": range(len(cells)), "x": cells}))
+        assert repr([row["x"] for row in collection.query()]) == repr(cells)
+
+
+def test_times_in_a_pandas_column_are_not_forced_into_one_type(path):
+    day, noon = date(2030, 1, 1), datetime(2030, 1, 1, 12)
+    with ebbstore.create(path, schema={"id": "INT64", "x": "TIMESTAMPTZ"}, key="id") as collection:
+        with pytest.raises(ebbstore.InvalidInputError, match="1893456000"):
+            collection.insert(pd.DataFrame({"id": [1, 2], "x": [noon, 1893456000]}))
+        collection.insert(pd.DataFrame({"id": [1, 2], "x": [day, noon]}))
+        assert collection.get(2)["x"] == noon.astimezone()
+
+
+@pytest.mark.parametrize("form", [list, pd.DataFrame, pl.DataFrame, pa.Table.from_pylist])
+def test_durations_count_from_now(path, form):
+    rows = form([{"id": n, "expires": timedelta(days=n)} for n in (-1, 1, 3)])
+    with ebbstore.create(path, like=rows, key="id", ttl_field="expires") as collection:
+        collection.insert(rows)
+        assert (collection.count(), collection.count(as_of=timedelta(days=2))) == (2, 1)
+
+
+def test_polars_columns_without_an_arrow_type(collection, live):
+    collection.update(pl.DataFrame({"id": [2]}).with_columns(expires=None, score=None))
+    assert collection.get(2) == live[1] | {"expires": None, "score": None}
+    with pytest.raises(TypeError, match="object"):
+        collection.update(pl.DataFrame({"id": [2], "user": pl.Series([object()], dtype=pl.Object)}))
+
+
+def test_values_in_dicts_are_read_by_their_field(path):
+    schema = {"id": "INT64", "n": "INT64", "text": "VARCHAR", "words": "SPARSE_FLOAT_VECTOR"}
+    with ebbstore.create(path, schema=schema, key="id") as collection:
+        collection.insert({"id": 1, "n": math.nan, "text": b"abc", "words": {np.int32(3): 0.5}})
+        assert collection.get(1) == {"id": 1, "n": None, "text": "abc", "words": {3: 0.5}}
+
+
+def test_like_warns_when_it_uses_rows_up(path):
+    with pytest.warns(ebbstore.InputWarning, match="only once"):
+        ebbstore.create(path, like=iter([{"id": 1}]), key="id").close()
+
+
+def test_a_source_may_read_the_collection_through_a_library_that_lets_go_of_the_gil(script):
+    printed = script("""
+        import duckdb, ebbstore, pyarrow
+        duckdb.sql("set threads=1")
+        c = ebbstore.create("c", like=[{"id": 1}], key="id")
+        c.insert({"id": 1})
+        result = c.query()
+        c.insert(duckdb.sql("select id + 1 as id from result"))
+        c.insert({"id": pyarrow.table(result).num_rows + n} for n in [2])
+        print(c.count())
+    """)
+    assert printed == "3"
 
 
 def test_a_bad_row_is_named_and_nothing_is_written(collection, live):

@@ -61,7 +61,7 @@ def test_filters_take_values_and_lists(collection):
 
 
 def test_a_wrong_query_fails_where_it_is_written(collection):
-    for arguments in ({"filter": "usr == 1"}, {"fields": ["usr"]}, {"limit": -1}):
+    for arguments in ({"filter": "usr == 1"}, {"fields": ["usr"]}, {"fields": []}, {"limit": -1}):
         with pytest.raises(ebbstore.InvalidInputError):
             collection.query(**arguments)
 

@@ -38,7 +38,18 @@ def test_a_write_must_say_which_rows(collection):
             call(filter=" ")
     with pytest.raises(ebbstore.InvalidInputError, match="key"):
         collection.update(keys=[1], set={"id": 2})
+    with pytest.raises(TypeError, match="one column"):
+        collection.delete(keys=pd.DataFrame({"id": [1]}))
     assert collection.count() == 3
+
+
+def test_a_wrong_setting_is_named(collection):
+    with pytest.raises(TypeError, match="`ttl` is a timedelta"):
+        collection.alter(ttl=60)
+    with pytest.raises(TypeError, match="INT64"):
+        collection.alter(add={"n": int})
+    with pytest.raises(ebbstore.InvalidInputError, match="no field 'nope'"):
+        collection.update(keys=1, set={"nope": 1})
 
 
 def test_erase_leaves_no_byte(collection, path):
