@@ -136,7 +136,7 @@ pub fn copy_folder(from: &Path, to: &Path) {
 
 /// A virtual machine gives idle memory back to its host, and then pays to touch it again. This
 /// leaves the next job a stock of pages that were in use a moment ago. They are huge pages, as
-/// those that numpy warms for the peers are, since the page cache takes large blocks.
+/// the page cache takes large blocks.
 pub fn warm_memory(bytes: usize) {
     let mut memory = memmap2::MmapMut::map_anon(bytes).unwrap();
     // Refused where the kernel has no huge pages.

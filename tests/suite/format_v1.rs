@@ -27,16 +27,21 @@ fn stored() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-v1")
 }
 
-fn at_day(day: i64) -> Options {
+pub fn at_day(day: i64) -> Options {
     Options::default().clock(Arc::new(ManualClock::new(NEW_YEAR + day * DAY)))
 }
 
 #[test]
 #[ignore = "wrote tests/data/format-v1, and refuses to run while that exists"]
 fn generate() {
+    write_history(&stored());
+}
+
+/// Rows of every type, in sealed segments, L0 and the log.
+pub fn write_history(folder: &Path) {
     let year = Duration::from_secs(365 * 86_400);
     let schema = every_type::schema().name("promise").ttl_field("time").retention(year);
-    let collection = at_day(0).create(stored(), &schema.build().unwrap()).unwrap();
+    let collection = at_day(0).create(folder, &schema.build().unwrap()).unwrap();
     // A row's `time` is its number of days after the new year.
     collection.insert(&rows(&[(1, 1), (2, 20), (3, 7), (4, 30), (5, 40), (7, 60)])).unwrap();
     collection.insert(&rows(&[(4, 32)])).unwrap();
@@ -44,7 +49,7 @@ fn generate() {
     drop(collection);
 
     // Key 1 has expired by now, and key 3 never will.
-    let collection = at_day(2).open(stored()).unwrap();
+    let collection = at_day(2).open(folder).unwrap();
     let added = Field::new("added", DataType::Int32).nullable().with_default(42);
     collection.alter(|schema| schema.without_expiry().ttl(year).field(added)).unwrap();
     collection.create_partition("other").unwrap();
@@ -56,8 +61,12 @@ fn generate() {
 }
 
 fn copy() -> TempDir {
+    copy_of(&stored())
+}
+
+pub fn copy_of(stored: &Path) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    let (from, to) = (LocalStorage::new(stored()), LocalStorage::new(folder.path()));
+    let (from, to) = (LocalStorage::new(stored), LocalStorage::new(folder.path()));
     for (path, _) in from.list("").unwrap() {
         to.write(&path, &[from.read(&path).unwrap()]).unwrap();
     }
@@ -85,7 +94,10 @@ fn assert_rows(collection: &Collection) {
 
 #[test]
 fn it_holds_the_same_rows() {
-    let folder = copy();
+    assert_history(copy());
+}
+
+pub fn assert_history(folder: TempDir) {
     let found = verify(&folder).unwrap();
     assert!(found.is_sound() && found.warnings.is_empty(), "{found:?}");
     assert_eq!(found.logged_writes, 2);
@@ -112,7 +124,10 @@ fn it_holds_the_same_rows() {
 
 #[test]
 fn it_can_be_written_to_and_compacted() {
-    let folder = copy();
+    assert_goes_on(copy());
+}
+
+pub fn assert_goes_on(folder: TempDir) {
     let collection = at_day(10).open(&folder).unwrap();
     collection.insert(&rows(&[(10, 1)])).unwrap();
     collection.alter(|schema| schema.retention(Duration::ZERO)).unwrap();
@@ -127,7 +142,10 @@ fn it_can_be_written_to_and_compacted() {
 
 #[test]
 fn its_receipt_and_its_descriptions_each_rebuild_it() {
-    let folder = copy();
+    assert_is_rebuilt(copy());
+}
+
+pub fn assert_is_rebuilt(folder: TempDir) {
     for lost in [&["manifest"][..], &["manifest", "receipt"]] {
         lost.iter().for_each(|name| std::fs::remove_dir_all(folder.path().join(name)).unwrap());
         Repair::plan(&folder).unwrap().apply().unwrap();

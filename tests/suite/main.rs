@@ -15,6 +15,7 @@ mod delete_where;
 mod expiry;
 mod field_changes;
 mod format_v1;
+mod format_v2;
 mod grouping;
 mod history;
 mod hosted;
