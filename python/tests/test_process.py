@@ -200,7 +200,7 @@ def test_the_command(collection, path):
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_examples_in_the_manual_run(script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert script("\n".join(blocks))
+    assert script("\n".join(blocks), env=os.environ | {"PYTHONWARNINGS": "error::UserWarning"})
 
 
 def test_everything_public_is_documented():

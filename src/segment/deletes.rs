@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::ScalarBuffer;
@@ -10,7 +10,7 @@ use arrow::compute::concat;
 
 use super::cache::{CacheKey, CachedItem, Purpose};
 use super::columns::{column_bytes, timestamps_of};
-use super::join::{Sieve, join};
+use super::join::{LazySieve, Sieve, join};
 use super::keys::{KeyRange, KeyRef, Keys};
 use super::logs::DeltaInfo;
 use super::store::Store;
@@ -29,7 +29,7 @@ pub(crate) struct DeleteSet {
     pub keys: Keys,
     pub timestamps: ScalarBuffer<u64>,
     is_one_write: bool,
-    sieve: OnceLock<Sieve>,
+    sieve: Arc<LazySieve>,
 }
 
 impl DeleteSet {
@@ -38,19 +38,14 @@ impl DeleteSet {
         let is_one_write = extremes(&timestamps).is_some_and(|(first, last)| first == last);
         let is_ordered = |&at: &usize| timestamps[at] <= timestamps[at + 1];
         if keys.is_sorted() && keys.repeats().iter().all(is_ordered) {
-            return Self { keys, timestamps, is_one_write, sieve: OnceLock::new() };
+            return Self { keys, timestamps, is_one_write, sieve: Arc::default() };
         }
         let mut order = keys.sort_order();
         for same_key in order.chunk_by_mut(|&a, &b| keys.get(a as usize) == keys.get(b as usize)) {
             same_key.sort_by_key(|&at| timestamps[at as usize]);
         }
         let timestamps = order.iter().map(|&at| timestamps[at as usize]).collect();
-        Self {
-            keys: keys.take(order.into_iter()),
-            timestamps,
-            is_one_write,
-            sieve: OnceLock::new(),
-        }
+        Self { keys: keys.take(order.into_iter()), timestamps, is_one_write, sieve: Arc::default() }
     }
 
     /// The deletes of some rows, by the keys that those rows have in a column.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrow::array::{Array, StringArray};
 
@@ -20,11 +21,13 @@ const SIEVE_BITS_PER_KEY: usize = 32;
 pub(super) fn join(
     left: &Keys,
     right: &Keys,
-    sieve: &OnceLock<Sieve>,
+    sieve: &LazySieve,
     found: impl FnMut(Range<usize>, Range<usize>),
 ) {
-    let (short, long) = (left.len().min(right.len()), left.len().max(right.len()));
-    let is_worth_a_sieve = short >= SIEVE_MIN_KEYS.max(long / SIEVE_MAX_RATIO);
+    let is_enough = |keys: usize, other: usize| keys >= SIEVE_MIN_KEYS.max(other / SIEVE_MAX_RATIO);
+    let probes = sieve.probes.fetch_add(left.len(), Relaxed).saturating_add(left.len());
+    let is_worth_a_sieve = is_enough(right.len(), left.len()) && is_enough(probes, right.len());
+    let sieve = &sieve.built;
     match (left, right) {
         (Keys::Int(a), Keys::Int(b)) if is_worth_a_sieve => {
             sieve.get_or_init(|| Sieve::of(b)).join(a, b, found);
@@ -63,11 +66,17 @@ fn leapfrog<K: Ord + Copy>(
     }
 }
 
+/// A sieve that is built once enough keys have been looked for, in one join or in many.
+#[derive(Default)]
+pub(super) struct LazySieve {
+    built: OnceLock<Sieve>,
+    probes: AtomicUsize,
+}
+
 /// Sorted keys, marked in a bitmap over their range.
 ///
 /// A merge of interleaved keys mispredicts every other branch. With a sieve, only the keys that
 /// meet a mark are looked up. Integers walk the bitmap in order, so it needs no cache.
-#[derive(Clone)]
 pub(super) struct Sieve {
     low: i64,
     high: i64,
@@ -151,7 +160,10 @@ impl Sieve {
         let (first, last) = (probes[near.start], probes[near.end - 1]);
         let (mut own_at, mut next) = (own.partition_point(|&key| key < first), near.start);
         // The lookups below skip about, and would each wait for memory.
-        touch(&own[own_at..own.partition_point(|&key| key <= last)]);
+        let reached = &own[own_at..own.partition_point(|&key| key <= last)];
+        if reached.len() / SIEVE_MAX_RATIO <= near.len() {
+            touch(reached);
+        }
         for (block, keys) in probes[near.clone()].chunks(64).enumerate() {
             // Forwards, which is the way that the processor reads ahead.
             let marked = keys.iter().fold(0, |bits, &key| bits >> 1 | mark(key) << 63);
@@ -206,7 +218,7 @@ mod tests {
             };
             for (left, right) in [(ints(&left), ints(&right)), (texts(&left), texts(&right))] {
                 let mut pairs = Vec::new();
-                join(&left, &right, &OnceLock::new(), |l, r| pairs.push((l, r)));
+                join(&left, &right, &LazySieve::default(), |l, r| pairs.push((l, r)));
                 prop_assert_eq!(&pairs, &expected);
             }
         }

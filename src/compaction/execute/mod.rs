@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use super::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
+use crate::schema::DataType;
 use crate::segment::{
     ChunkLimits, DeleteSource, Output, Segment, SegmentInfo, Store, compute_percentiles,
     percentile_field,
@@ -79,8 +80,15 @@ impl Executor {
         // A damaged description fails the work that needs it, below. A drop needs none.
         SegmentInfo::preload(&*self.storage, &plan.inputs);
         self.report(plan, 0, rows)?;
-        // Applying deletes merges nothing, so its memory can go to keeping them loaded.
-        let cache_bytes = self.memory_budget / if plan.kind == Kind::L0 { 2 } else { 16 };
+        let sixteenths = match (plan.kind, plan.schema.key().data_type()) {
+            // Applying deletes merges nothing, so its memory can go to keeping them loaded.
+            (Kind::L0, _) => 8,
+            // A chunk's keys meet about three delta logs, which the next chunk needs again. For text,
+            // a merge sets more aside than it uses.
+            (_, DataType::VarChar) => 3,
+            _ => 1,
+        };
+        let cache_bytes = self.memory_budget / 16 * sixteenths;
         let store = Store::new(self.storage.clone(), plan.schema.key(), cache_bytes);
         let open = |all: &[Arc<SegmentInfo>]| -> Vec<Segment> {
             all.iter().map(|info| Segment::open(&store, info.clone())).collect()

@@ -15,6 +15,8 @@ use crate::visibility::Visibility;
 /// L0 segments are applied once a shard has this many logs, or bytes, in them.
 const LEVEL_ZERO_LOGS: usize = 10;
 const LEVEL_ZERO_BYTES: u64 = 8 << 20;
+/// Deletes that compress well are bulky by their size in memory.
+const BULKY_LOADED_BYTES: u64 = 64 << 20;
 
 pub(super) type Segments = Vec<Arc<SegmentInfo>>;
 
@@ -78,7 +80,11 @@ impl Round<'_> {
     /// The plans that apply those L0 segments that are too bulky to leave to rewrites. A rewrite
     /// reads them again for each input whose keys they overlap, unless they fit its small cache.
     pub fn bulky_deletes(&self) -> Vec<Plan> {
-        let is_bulky = |group: &Segments| stored_bytes(group) >= LEVEL_ZERO_BYTES;
+        let is_bulky = |group: &Segments| {
+            let logs = group.iter().flat_map(|l0| &l0.deltas);
+            let loaded_bytes = logs.map(|log| log.loaded_bytes()).fold(0, u64::saturating_add);
+            stored_bytes(group) >= LEVEL_ZERO_BYTES || loaded_bytes >= BULKY_LOADED_BYTES
+        };
         self.level_zero_by_shard().filter(is_bulky).filter_map(|group| self.apply(group)).collect()
     }
 
