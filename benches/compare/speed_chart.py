@@ -1,4 +1,4 @@
-"""Draws the table under "Speed" in the README. Usage: chart.py README CHART"""
+"""Draws the table under "Speed" in the README. Usage: speed_chart.py README CHART"""
 
 import re
 import sys
