@@ -1,7 +1,6 @@
 //! Columns of times, which Python's users mean otherwise than files do.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use ebbstore::arrow::array::{
     Array, ArrayRef, RecordBatch, RecordBatchIterator, RecordBatchReader, Scalar,
@@ -11,6 +10,7 @@ use ebbstore::arrow::compute::kernels::numeric::add;
 use ebbstore::arrow::compute::{CastOptions, cast_with_options};
 use ebbstore::arrow::datatypes::{DataType as Arrow, Field, Schema, TimeUnit};
 use ebbstore::arrow::error::ArrowError;
+use ebbstore::{Clock, SystemClock};
 
 /// The names of the columns whose times have no zone.
 pub fn naive_columns(columns: &Schema) -> Vec<String> {
@@ -25,8 +25,7 @@ pub fn counting_from_now(
     batches: impl RecordBatchReader + Send + 'static,
     time_fields: Vec<String>,
 ) -> impl RecordBatchReader + Send + 'static {
-    let micros = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as i64);
-    let now = TimestampMicrosecondArray::from(vec![micros]).with_timezone("UTC");
+    let now = TimestampMicrosecondArray::from(vec![SystemClock.now_micros()]).with_timezone("UTC");
     let given = batches.schema();
     let as_time = |column: &Arc<Field>| match column.data_type() {
         Arrow::Duration(_) if time_fields.contains(column.name()) => {
