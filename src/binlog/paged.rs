@@ -55,6 +55,12 @@ impl PageDirectory {
         read().map_err(|e: Error| e.context("the page directory").at_offset(info.offset as usize))
     }
 
+    /// As [`read`](Self::read), from a whole file.
+    pub fn read_in(file: &[u8], info: DirectoryInfo, rows: usize) -> Result<Self> {
+        let range = info.range().start as usize..info.range().end as usize;
+        Self::read(file.get(range).unwrap_or_default(), info, rows, file.len() as u64)
+    }
+
     pub fn pages(&self) -> usize {
         self.directory.entries.len() - 1
     }
@@ -133,9 +139,33 @@ impl PageDirectory {
         field: &Field,
     ) -> Result<ArrayRef> {
         self.check_page(page, bytes)?;
-        let (offset, budget) = (self.bytes_of(page).start, &mut Budget::for_file(self.file_size));
-        let rows = self.rows_of(page).len();
-        let stored = self.directory.read_page(page, (bytes, offset), rows, dictionary, budget)?;
+        self.decode(page..page + 1, bytes, dictionary, field)
+    }
+
+    /// At least one row of a file whose checksum the caller has checked. Raw values are borrowed.
+    pub fn read_rows(&self, file: &Bytes, rows: Range<usize>, field: &Field) -> Result<ArrayRef> {
+        if let Some(values) = self.borrow_unchecked(file, field)? {
+            return Ok(values.slice(rows.start, rows.len()));
+        }
+        let bytes = |range| file.get(range).unwrap_or_default();
+        let dictionary = self.dictionary_bytes().map(|range| self.read_dictionary(bytes(range)));
+        let (first, last) = (self.page_of(rows.start), self.page_of(rows.end - 1));
+        let pages = bytes(self.bytes_of(first).start..self.bytes_of(last).end);
+        let values =
+            self.decode(first..last + 1, pages, dictionary.transpose()?.as_ref(), field)?;
+        Ok(values.slice(rows.start - self.rows_of(first).start, rows.len()))
+    }
+
+    fn decode(
+        &self,
+        pages: Range<usize>,
+        bytes: &[u8],
+        dictionary: Option<&PageDictionary>,
+        field: &Field,
+    ) -> Result<ArrayRef> {
+        let offset = self.bytes_of(pages.start).start;
+        let budget = &mut Budget::for_file(self.file_size);
+        let stored = self.directory.read_pages(pages, (bytes, offset), dictionary, budget)?;
         to_natural(stored, field, budget).map_err(|error| error.at_offset(offset))
     }
 

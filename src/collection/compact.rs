@@ -92,8 +92,9 @@ impl Compaction<'_> {
     pub fn plan(&self) -> Result<Vec<Plan>> {
         self.collection.writer().map_or(Ok(()), Writer::follow_clock)?;
         let snapshot = self.collection.snapshot()?;
+        let segments = snapshot.view.version.segments();
         let mut plans =
-            self.round(&snapshot, snapshot.moment(), self.is_forced, &[], |plans, _| plans);
+            self.round(&snapshot, &segments, snapshot.moment(), &[]).plans(self.is_forced);
         if let Ok(writer) = self.collection.writer() {
             hold(writer, &mut plans, MAX_ATTEMPTS)?;
         }
@@ -160,9 +161,10 @@ impl Compaction<'_> {
                 .filter(|start| start.micros <= clock)
                 .unwrap_or_else(|| snapshot.view.now(clock));
             start = Some(now);
-            let first = |plans, round: &Round<'_>| first_of(plans, round, has_applied_deletes);
+            let segments = snapshot.view.version.segments();
+            let round = self.round(&snapshot, &segments, now, &run.damaged);
             let (mut plans, is_whole_round) =
-                self.round(&snapshot, now, is_forced, &run.damaged, first);
+                self.first_of(round.plans(is_forced), &round, has_applied_deletes);
             if plans.is_empty() {
                 break;
             }
@@ -171,7 +173,7 @@ impl Compaction<'_> {
             hold(writer, &mut plans, attempts)
                 .map_err(|error| with_need(error, smallest.as_ref()))?;
             plans.sort_by_cached_key(Plan::bytes_needed);
-            drop(snapshot);
+            drop((segments, snapshot));
             let known_damage = run.damaged.len();
             execute(plans)?.try_for_each(|(outcome, plan)| run.commit(outcome, plan))?;
             // What a damaged segment kept from being forced is forced again without it.
@@ -180,37 +182,34 @@ impl Compaction<'_> {
         flushed
     }
 
-    /// Gives `choose` the plans that are due or forced, and the round that they are of.
-    fn round<T>(
-        &self,
-        snapshot: &Snapshot,
+    fn round<'r>(
+        &'r self,
+        Snapshot { view, .. }: &'r Snapshot,
+        segments: &'r [Arc<SegmentInfo>],
         now: Moment,
-        is_forced: bool,
-        damaged: &[i64],
-        choose: impl FnOnce(Vec<Plan>, &Round<'_>) -> T,
-    ) -> T {
-        let view = &snapshot.view;
-        let round = Round {
-            policy: &self.collection.shared.options.policy,
-            schema: view.schema(),
-            segments: &view.version.segments(),
-            horizon: view.horizon(now),
-            damaged,
-        };
-        choose(if is_forced { round.everything() } else { round.due() }, &round)
+        damaged: &'r [i64],
+    ) -> Round<'r> {
+        let policy = &self.collection.shared.options.policy;
+        Round { policy, schema: view.schema(), segments, horizon: view.horizon(now), damaged }
     }
-}
 
-/// Of a round's plans, those to run next, and whether they are all of them.
-fn first_of(plans: Vec<Plan>, round: &Round<'_>, has_applied_deletes: bool) -> (Vec<Plan>, bool) {
-    // Drops go first and alone, as they take no room, not even for a commit of new ids.
-    let (drops, others): (Vec<_>, Vec<_>) = plans.into_iter().partition(|p| p.kind == Kind::Drop);
-    if !drops.is_empty() {
-        return (drops, others.is_empty());
+    /// Of a round's plans, those to run next, and whether they are all of them.
+    fn first_of(
+        &self,
+        plans: Vec<Plan>,
+        round: &Round<'_>,
+        has_applied_deletes: bool,
+    ) -> (Vec<Plan>, bool) {
+        // Drops go first and alone, as they take no room, not even for a commit of new ids.
+        let (drops, others): (Vec<_>, Vec<_>) =
+            plans.into_iter().partition(|plan| plan.kind == Kind::Drop);
+        if !drops.is_empty() {
+            return (drops, others.is_empty());
+        }
+        let budget = self.collection.shared.options.memory_budget;
+        let deletes = (!has_applied_deletes).then(|| round.bulky_deletes(&others, budget));
+        deletes.filter(|plans| !plans.is_empty()).map_or((others, true), |plans| (plans, false))
     }
-    let has_rewrites = others.iter().any(|plan| matches!(plan.kind, Kind::Sort | Kind::Mix));
-    let deletes = (has_rewrites && !has_applied_deletes).then(|| round.bulky_deletes());
-    deletes.filter(|plans| !plans.is_empty()).map_or((others, true), |plans| (plans, false))
 }
 
 /// Gives plans their ids, and keeps their inputs and outputs from being collected. The snapshot

@@ -39,6 +39,7 @@ mod outcome;
 mod plan;
 mod policy;
 mod proto;
+mod stride;
 
 pub(crate) use execute::{DEFAULT_MEMORY_BUDGET, OnProgress};
 pub use execute::{Executor, Progress};

@@ -39,11 +39,11 @@ static NETWORK_POOL: Pool = PerProcess::new(|| {
 });
 
 /// A disk serves many small reads at once in about the time of one.
-const DISK_THREADS: usize = 16;
+const READING_THREADS: usize = 16;
 
 /// No other pool waits for it.
 static DISK_POOL: Pool = PerProcess::new(|| {
-    let threads = thread::available_parallelism().map_or(0, usize::from).max(DISK_THREADS);
+    let threads = thread::available_parallelism().map_or(0, usize::from).max(READING_THREADS);
     let name = |number| format!("ebbstore-disk-{number}");
     ThreadPoolBuilder::new().num_threads(threads).thread_name(name).build().ok()
 });

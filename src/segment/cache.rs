@@ -118,6 +118,10 @@ impl Cache {
         }
     }
 
+    pub fn remove(&self, key: CacheKey) {
+        self.lookups.remove(&key).or_else(|| self.scans.remove(&key));
+    }
+
     pub fn retain_segments(&self, is_live: impl Fn(i64) -> bool) {
         for tier in [&self.lookups, &self.scans] {
             tier.retain(|&(segment, ..), _| is_live(segment));

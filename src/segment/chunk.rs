@@ -17,7 +17,7 @@ use super::memory::{ChunkLimits, Columns};
 use super::store::{Resident, Store};
 use crate::binlog::{self, KeyStats};
 use crate::error::{Error, Result};
-use crate::schema::{Field, ROW_ID_FIELD, TIMESTAMP_FIELD};
+use crate::schema::{Field, TIMESTAMP_FIELD};
 use crate::storage::layout::Address;
 use crate::time::{TimeRange, Timestamp};
 use crate::visibility::Rows;
@@ -183,33 +183,19 @@ impl Chunk {
         self.times.first == self.times.last
     }
 
-    /// The heap that all its columns take once a merge has loaded them.
-    pub fn heap_bytes(&self, files_are_mapped: bool) -> u64 {
-        let Data::Sealed(sealed) = &self.data else { return 0 };
-        let free = sealed.info.columns.iter().filter(|column| match column.field {
-            TIMESTAMP_FIELD if self.is_one_write() => true,
-            field => field != ROW_ID_FIELD && column.borrowable && files_are_mapped,
-        });
-        self.memory_bytes.saturating_sub(free.map(|column| column.memory_bytes).sum())
-    }
-
-    /// The heap of a merge's cursor over it: a position for each row, and unless it is sorted, its
-    /// keys once more with their order. String keys count once more in any case, since decoding and
-    /// encoding them takes scratch space of their size.
-    pub fn cursor_bytes(&self) -> u64 {
-        let positions = (self.rows * size_of::<u32>()) as u64;
-        let keys = self.as_sealed().and_then(|sealed| sealed.info.column(sealed.store.key.id()));
-        let key_bytes = keys.map_or(0, |keys| keys.memory_bytes);
-        match (self.is_sorted, self.keys.min.as_ref()) {
-            (true, KeyRef::Int(_)) => positions,
-            (true, KeyRef::Text(_)) => positions + key_bytes,
-            (false, _) => positions + keys.map_or(0, |_| key_bytes + positions),
-        }
-    }
-
     /// Whether it is sealed, and keyed by this field.
     pub(super) fn has_stored_key(&self, field: &Field) -> bool {
         self.as_sealed().is_some_and(|sealed| sealed.store.key.id() == field.id())
+    }
+
+    /// Drops from the cache what joining its keys has put there, so that the memory is used again.
+    pub fn leave_cache(&self) {
+        use CachedItem::{Column, KeyIndex, Rewrites};
+        if let Data::Sealed(sealed) = &self.data {
+            for item in [KeyIndex, Rewrites, Column(TIMESTAMP_FIELD)] {
+                sealed.store.forget(sealed.cache_key(item));
+            }
+        }
     }
 
     pub fn key_index(&self) -> Result<Arc<KeyIndex>> {
@@ -231,13 +217,18 @@ impl Chunk {
             if found != (self.keys.min.as_ref(), self.keys.max.as_ref())
                 || index.order().is_some() == self.is_sorted
             {
-                let path = sealed.address.insert_log(sealed.store.key.id(), sealed.info.log_id);
-                let error = Error::corrupt("the keys' range or order is not the recorded one");
-                return Err(error.in_file(sealed.store.storage.describe(&path)));
+                return Err(self.misplaced_keys());
             }
             let order_bytes = index.order().map_or(0, size_of_val);
             Ok((index, column_bytes(&column) + order_bytes))
         })
+    }
+
+    /// The error for keys that belie its metadata.
+    pub(super) fn misplaced_keys(&self) -> Error {
+        let error = Error::corrupt("the keys' range or order is not the recorded one");
+        let Some(Sealed { store, address, info, .. }) = self.as_sealed() else { return error };
+        store.blame(&store.locate(&address.insert_log(store.key.id(), info.log_id)), error)
     }
 
     /// Of unflushed rows: the last with a key that was written by a time, and when it was.
@@ -266,8 +257,10 @@ impl Chunk {
         let make = || -> Result<_> {
             let (index, timestamps) = (self.key_index()?, self.timestamps()?);
             let timestamps = match index.order() {
-                Some(order) => order.iter().map(|&row| timestamps[row as usize]).collect(),
-                None => timestamps,
+                Some(order) if !self.is_one_write() => {
+                    order.iter().map(|&row| timestamps[row as usize]).collect()
+                }
+                _ => timestamps,
             };
             Ok(DeleteSet::new(index.sorted.clone(), timestamps))
         };

@@ -11,7 +11,7 @@ use arrow::compute::concat;
 use super::cache::{CacheKey, CachedItem, Purpose};
 use super::columns::{column_bytes, timestamps_of};
 use super::join::{LazySieve, Sieve, join};
-use super::keys::{KeyRange, KeyRef, Keys};
+use super::keys::{Key, KeyRange, KeyRef, Keys};
 use super::logs::DeltaInfo;
 use super::store::Store;
 use super::{Chunk, Columns};
@@ -37,7 +37,7 @@ impl DeleteSet {
     pub fn new(keys: Keys, timestamps: ScalarBuffer<u64>) -> Self {
         let is_one_write = extremes(&timestamps).is_some_and(|(first, last)| first == last);
         let is_ordered = |&at: &usize| timestamps[at] <= timestamps[at + 1];
-        if keys.is_sorted() && keys.repeats().iter().all(is_ordered) {
+        if keys.is_sorted() && (is_one_write || keys.repeats().iter().all(is_ordered)) {
             return Self { keys, timestamps, is_one_write, sieve: Arc::default() };
         }
         let mut order = keys.sort_order();
@@ -71,7 +71,8 @@ impl DeleteSet {
     }
 
     pub(super) fn weighed(self) -> (Self, usize) {
-        let bytes = self.bytes() + Sieve::bytes_for(&self.keys);
+        let is_text = matches!(self.keys, Keys::Text(_));
+        let bytes = self.bytes() + self.len() * Sieve::bytes_per_key(is_text);
         (self, bytes)
     }
 }
@@ -79,11 +80,13 @@ impl DeleteSet {
 impl DeltaInfo {
     /// About the heap that it takes as a [`DeleteSet`], if its keys are as long as its two bounds.
     pub fn loaded_bytes(&self) -> u64 {
-        // A timestamp and a share of the sieve; for text also an offset and a word.
-        let entry_bytes = match (self.keys.min.as_ref(), self.keys.max.as_ref()) {
-            (KeyRef::Text(min), KeyRef::Text(max)) => (min.len() + max.len()) / 2 + 24,
-            _ => size_of::<i64>() + 12,
+        let (key_bytes, is_text) = match (self.keys.min.as_ref(), self.keys.max.as_ref()) {
+            (KeyRef::Text(min), KeyRef::Text(max)) => {
+                (min.len().midpoint(max.len()) + size_of::<i32>(), true)
+            }
+            _ => (size_of::<i64>(), false),
         };
+        let entry_bytes = key_bytes + size_of::<u64>() + Sieve::bytes_per_key(is_text);
         (self.entries as u64).saturating_mul(entry_bytes as u64)
     }
 }
@@ -115,6 +118,15 @@ impl DeleteSource {
         match self {
             Self::Log(store, address, info) => store.contains(delta_key(address, info)),
             Self::Chunk(chunk) => chunk.as_memory().is_some(),
+        }
+    }
+
+    /// Drops it from the cache if a pass in order of key has left it behind, at this key.
+    pub fn forget_if_before(&self, key: &Key) {
+        if let Self::Log(store, address, info) = self
+            && info.keys.max < *key
+        {
+            store.forget(delta_key(address, info));
         }
     }
 

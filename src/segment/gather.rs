@@ -3,6 +3,7 @@
 //! Arrow's `interleave` does this for any type. Numbers and strings are most of a merge's work, and
 //! have loops of their own here, which read half as many bytes of picks and make no call for a row.
 
+use std::hint::black_box;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -20,6 +21,8 @@ use crate::kernels::{SHORT_CELL_BYTES, append_cell, touch};
 /// The picks whose cells are fetched together, and the most bytes that the cache will hold for them.
 const RUN_PICKS: usize = 8192;
 const RUN_BYTES: usize = 512 << 10;
+/// The same for cells that lie far apart.
+const SCATTERED_PICKS: usize = 128;
 
 /// A position in a list of columns, and a row of that column.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -106,9 +109,16 @@ fn cells<T: ByteArrayType<Offset = i32>>(
     }
     let mut gathered = Vec::with_capacity(total + SHORT_CELL_BYTES);
     for run in picks.chunks(RUN_PICKS) {
-        fetch_cells(&sources, run);
-        for (bytes, start, length) in run.iter().map(cell) {
-            append_cell(&mut gathered, &bytes[start..], length);
+        let is_fetched = fetch_cells(&sources, run);
+        for few in run.chunks(SCATTERED_PICKS) {
+            let cells = || few.iter().map(cell);
+            // Loads that nothing depends on wait for memory side by side.
+            for (bytes, start, length) in cells().take_while(|_| !is_fetched) {
+                black_box((bytes.get(start).copied(), bytes.get(start + length).copied()));
+            }
+            cells().for_each(|(bytes, start, length)| {
+                append_cell(&mut gathered, &bytes[start..], length);
+            });
         }
     }
     let (offsets, nulls) = (OffsetBuffer::new(offsets.into()), nulls(columns, picks));
@@ -116,10 +126,11 @@ fn cells<T: ByteArrayType<Offset = i32>>(
 }
 
 /// A merge reads each source in order, but switches among more of them than the processor can read
-/// ahead in. Where a full run's cells lie close together, this reads them one source at a time.
-fn fetch_cells(sources: &[(&[i32], &[u8])], run: &[Pick]) {
+/// ahead in. Where a full run's cells lie close together, this reads them one source at a time, and
+/// returns true.
+fn fetch_cells(sources: &[(&[i32], &[u8])], run: &[Pick]) -> bool {
     if run.len() < RUN_PICKS {
-        return;
+        return false;
     }
     let mut spans = vec![(usize::MAX, 0); sources.len()];
     for pick in run {
@@ -131,9 +142,9 @@ fn fetch_cells(sources: &[(&[i32], &[u8])], run: &[Pick]) {
             bytes.get(*offsets.get(first)? as usize..*offsets.get(last)? as usize)
         })
     };
-    if cells().map(<[u8]>::len).sum::<usize>() <= RUN_BYTES {
-        cells().for_each(touch);
-    }
+    let are_close = cells().map(<[u8]>::len).sum::<usize>() <= RUN_BYTES;
+    cells().filter(|_| are_close).for_each(touch);
+    are_close
 }
 
 fn nulls(columns: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {

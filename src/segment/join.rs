@@ -90,9 +90,8 @@ pub(super) struct Sieve {
 
 impl Sieve {
     /// The heap that one takes, at most.
-    pub fn bytes_for(keys: &Keys) -> usize {
-        let word = if matches!(keys, Keys::Text(_)) { size_of::<i64>() } else { 0 };
-        keys.len() * (SIEVE_BITS_PER_KEY / 8 + word)
+    pub fn bytes_per_key(is_text: bool) -> usize {
+        SIEVE_BITS_PER_KEY / 8 + if is_text { size_of::<i64>() } else { 0 }
     }
 
     /// There is at least one key.

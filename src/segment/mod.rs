@@ -46,7 +46,7 @@ pub(crate) use keys::{Key, KeyRange, KeyRef, Keys};
 pub(crate) use logs::{ChunkInfo, ColumnInfo, DeltaInfo, FileInfo};
 pub use logs::{LogInfo, LogKind};
 pub(crate) use memory::{ChunkLimits, Columns, keep_last_of_each_key, same_timestamp};
-pub(crate) use merge::{Merge, MergeLimits, Piece, Selection};
+pub(crate) use merge::{Merge, MergeLimits, Piece, SPAN_ROWS, Selection, Sift};
 pub(crate) use pages::unless_damaged;
 pub(crate) use percentiles::{compute_percentiles, percentile_field};
 pub(crate) use rows::{ChunkSpan, ReadOnce};

@@ -239,6 +239,10 @@ impl Store {
         value
     }
 
+    pub(super) fn forget(&self, key: CacheKey) {
+        self.cache.iter().for_each(|cache| cache.remove(key));
+    }
+
     /// Drops what is cached of segments that are gone. A map would keep their disk space in use.
     pub fn retain_segments(&self, is_live: impl Fn(i64) -> bool) {
         if let Some(cache) = &self.cache {

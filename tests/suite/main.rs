@@ -21,6 +21,7 @@ mod history;
 mod hosted;
 mod log;
 mod maintenance;
+mod merging;
 mod metrics;
 #[cfg(feature = "cli")]
 mod milvus;

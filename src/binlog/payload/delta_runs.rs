@@ -50,23 +50,32 @@ impl DeltaRuns {
     }
 }
 
-/// The values of one run.
-pub(super) fn read_run(
+/// Whole blocks of deltas, and the value that they start from.
+pub(super) struct Run<'a> {
+    pub bytes: &'a [u8],
+    pub first: i64,
+    pub rows: usize,
+}
+
+/// The values of runs that have so many `rows` between them.
+pub(super) fn read_runs<'a>(
     physical: Physical,
-    bytes: &[u8],
-    first: i64,
+    runs: impl Iterator<Item = Run<'a>>,
     rows: usize,
     budget: &mut Budget,
 ) -> Result<StoredColumn> {
-    fn decode<T: Word>(bytes: &[u8], first: i64, rows: usize) -> Result<Buffer> {
+    fn decode<'a, T: Word>(runs: impl Iterator<Item = Run<'a>>, rows: usize) -> Result<Buffer> {
         let mut values = Vec::<T>::with_capacity(rows);
-        delta::decode_blocks(bytes, first, rows, &mut values).map(|()| Buffer::from_vec(values))
+        for run in runs {
+            delta::decode_blocks(run.bytes, run.first, run.rows, &mut values)?;
+        }
+        Ok(Buffer::from_vec(values))
     }
     budget.spend_rows(rows)?;
     budget.spend(rows, physical.row_cost())?;
     let values = match physical {
-        Physical::Int32 => decode::<i32>(bytes, first, rows)?,
-        _ => decode::<i64>(bytes, first, rows)?,
+        Physical::Int32 => decode::<i32>(runs, rows)?,
+        _ => decode::<i64>(runs, rows)?,
     };
     Ok(StoredColumn { physical, rows, nulls: None, values: Values::Fixed(values) })
 }

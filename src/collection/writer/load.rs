@@ -212,7 +212,7 @@ impl<'a> Load<'a> {
         let new = self.open_written();
         let chunks = chunks_of(&new)?;
         chunks.iter().for_each(|chunk| writer.keys.pass(&output.schema, &chunk.keys.max));
-        let rewrites: Vec<_> = chunks.into_iter().map(DeleteSource::Chunk).collect();
+        let rewrites: Vec<_> = chunks.iter().cloned().map(DeleteSource::Chunk).collect();
         let mut level_zero = self.level_zero.clone();
         for segment in new.iter().filter(|_| how == Replacements::LeftToLevelZero) {
             let keys = sink.row_writer(ALL_PARTITIONS, segment.info.shard())?;
@@ -239,6 +239,7 @@ impl<'a> Load<'a> {
             Ok((record_deletes(output, delta_job, segment, &causes, &[])?, deleted))
         };
         let recorded = parallel::try_map_isolated(&*new, record)?;
+        chunks.iter().for_each(|chunk| chunk.leave_cache());
         let mut loaded = LoadedRows::default();
         for (segment, (deltas, deleted)) in new.iter().zip(recorded) {
             loaded.stored += segment.info.num_of_rows();

@@ -36,13 +36,11 @@ impl<'a> Shards<'a> {
     /// A shard's rows in the chunk at a position, with those of the chunk's deletes that are theirs.
     pub fn select(&self, shard: u32, at: usize, deletes: &[RowDelete]) -> Selection {
         let Some(own) = self.rows.get(at).map(|of_chunk| &of_chunk[shard as usize]) else {
-            return Selection { rows: Mask::All, row_deletes: deletes.to_vec() };
+            return Selection { row_deletes: deletes.to_vec(), ..Mask::All.into() };
         };
         let delete_of =
             |row: &u32| Some(deletes[deletes.binary_search_by_key(row, |delete| delete.row).ok()?]);
-        Selection {
-            rows: Mask::only(self.chunks[at].rows, own),
-            row_deletes: own.iter().filter_map(delete_of).collect(),
-        }
+        let row_deletes = own.iter().filter_map(delete_of).collect();
+        Selection { row_deletes, ..Mask::only(self.chunks[at].rows, own).into() }
     }
 }

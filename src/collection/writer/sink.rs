@@ -11,10 +11,13 @@ use crate::parallel;
 use crate::query::View;
 use crate::segment::windows::{Windows, expiries_in};
 use crate::segment::{
-    ALL_PARTITIONS, Chunk, DeleteSource, Growing, Merge, Output, RowWriter, SegmentInfo, Selection,
-    write_level_zero,
+    ALL_PARTITIONS, Chunk, DeleteSource, Growing, Merge, MergeLimits, Output, RowWriter,
+    SegmentInfo, Selection, write_level_zero,
 };
 use crate::versions::WriteJob;
+
+/// Small segments are written so many at a time, as part of the work on each is one thread's.
+const LANES: usize = 2;
 
 /// Where new segments go, and how they get their ids.
 pub(crate) struct SegmentSink<'a> {
@@ -96,24 +99,45 @@ impl<'a> SegmentSink<'a> {
                 parallel::try_map_isolated(chunks, |chunk| expiries_in(&self.output.schema, chunk))?
             }
         };
-        for shard in shards.occupied() {
-            for window in 0..windows.count() {
-                let select = |at: usize| {
-                    let all = shards.select(shard, at, &row_deletes[at]);
-                    let Some(expiries) = expiries.get(at) else { return Ok(all) };
-                    let rows = all.rows.and(windows.select(window, expiries));
-                    Ok(Selection::among(rows, &all.row_deletes))
-                };
-                let mut writer = self.row_writer(partition, shard)?;
-                if self.options.sorts_on_flush {
-                    let (fields, limits) = (self.output.fields(), self.options.merge_limits());
-                    let merge = Merge::new(chunks.to_vec(), fields, limits, select);
-                    writer.write_merged(merge, || Ok(()))?;
-                } else {
-                    (0..chunks.len())
-                        .try_for_each(|at| writer.append_selected(&chunks[at], select(at)?))?;
-                }
-                segments.extend(writer.finish()?);
+        let write = |mut writer: RowWriter<'_>, shard: u32, window: usize, lanes: u64| {
+            let select = |at: usize| {
+                let all = shards.select(shard, at, &row_deletes[at]);
+                let Some(expiries) = expiries.get(at) else { return Ok(all) };
+                let rows = all.rows.and(windows.select(window, expiries));
+                Ok(Selection::among(rows, &all.row_deletes))
+            };
+            if self.options.sorts_on_flush {
+                let budget = self.options.memory_budget / lanes;
+                let limits = MergeLimits::within(budget, self.options.chunk_limits(), false);
+                let merge = Merge::new(chunks.to_vec(), self.output.fields(), limits, select);
+                writer.write_merged(merge, || Ok(()))?;
+            } else {
+                (0..chunks.len())
+                    .try_for_each(|at| writer.append_selected(&chunks[at], select(at)?))?;
+            }
+            writer.finish()
+        };
+        let each_window = |shard| (0..windows.count()).map(move |window| (shard, window));
+        let groups: Vec<_> = shards.occupied().flat_map(each_window).collect();
+        let bytes: u64 = chunks.iter().map(|chunk| chunk.memory_bytes).sum();
+        if groups.len() > 1 && bytes <= self.options.policy.max_segment_bytes {
+            // Each group is one segment, so every id can be had before the pool does the writing.
+            let ids = groups.iter().map(|_| (self.next_id)()).collect::<Result<Vec<_>>>()?;
+            let lane = |lane: usize| {
+                let own = groups.iter().zip(&ids).skip(lane).step_by(LANES);
+                let written = own.map(|(&(shard, window), &id)| {
+                    let address = self.view.catalog().address(partition, id);
+                    write(RowWriter::new(&self.output, address, shard), shard, window, LANES as u64)
+                });
+                written.collect::<Result<Vec<_>>>()
+            };
+            segments.extend(
+                parallel::try_map_isolated(0..LANES, lane)?.into_iter().flatten().flatten(),
+            );
+            segments.sort_by_key(SegmentInfo::id);
+        } else {
+            for (shard, window) in groups {
+                segments.extend(write(self.row_writer(partition, shard)?, shard, window, 1)?);
             }
         }
         if grouping.is_some() {

@@ -25,8 +25,8 @@ impl Task<'_> {
             let amend = |(target, info): (&Segment, &mut SegmentInfo)| {
                 let pending = batch.iter().filter(|(l0, _)| l0.covers(&target.info));
                 let new: Vec<_> = pending.map(|(_, log)| log.clone()).collect();
-                let known: Vec<_> = target.delta_logs().collect();
                 let so_far = Segment::open(&self.output.store, Arc::new(info.clone()));
+                let known: Vec<_> = so_far.delta_logs().collect();
                 info.deltas.extend(record_deletes(&self.output, job, &so_far, &new, &known)?);
                 Ok(())
             };

@@ -4,14 +4,15 @@ mod grouping;
 mod level_zero;
 mod passes;
 mod rewrite;
+mod survivors;
 
 use std::fmt;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
+use super::stride::rewrite_cache_bytes;
 use super::{Kind, Outcome, Plan};
 use crate::error::{Error, ErrorKind, Result};
-use crate::schema::DataType;
 use crate::segment::{
     ChunkLimits, DeleteSource, Output, Segment, SegmentInfo, Store, compute_percentiles,
     percentile_field,
@@ -80,15 +81,11 @@ impl Executor {
         // A damaged description fails the work that needs it, below. A drop needs none.
         SegmentInfo::preload(&*self.storage, &plan.inputs);
         self.report(plan, 0, rows)?;
-        let sixteenths = match (plan.kind, plan.schema.key().data_type()) {
+        let cache_bytes = match plan.kind {
             // Applying deletes merges nothing, so its memory can go to keeping them loaded.
-            (Kind::L0, _) => 8,
-            // A chunk's keys meet about three delta logs, which the next chunk needs again. For text,
-            // a merge sets more aside than it uses.
-            (_, DataType::VarChar) => 3,
-            _ => 1,
+            Kind::L0 => self.memory_budget / 2,
+            _ => rewrite_cache_bytes(self.memory_budget),
         };
-        let cache_bytes = self.memory_budget / 16 * sixteenths;
         let store = Store::new(self.storage.clone(), plan.schema.key(), cache_bytes);
         let open = |all: &[Arc<SegmentInfo>]| -> Vec<Segment> {
             all.iter().map(|info| Segment::open(&store, info.clone())).collect()

@@ -4,15 +4,28 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::segment::{Chunk, DeleteSource, Segment};
+use crate::segment::{Chunk, DeleteSource, MergeLimits, Segment};
 
 /// A chunk to merge, with every delete that may hit it.
 #[derive(Clone)]
 pub(super) struct Input {
     pub chunk: Arc<Chunk>,
-    pub deletes: Arc<[DeleteSource]>,
+    pub deletes: Deletes,
     /// The heap that it takes while the merge is within its keys.
     weight: u64,
+}
+
+/// Deletes, by the stride at which they are joined with keys.
+#[derive(Clone)]
+pub(super) struct Deletes {
+    pub by_chunk: Arc<[DeleteSource]>,
+    pub by_span: Arc<[DeleteSource]>,
+}
+
+impl Deletes {
+    pub fn by_chunk(sources: impl IntoIterator<Item = DeleteSource>) -> Self {
+        Self { by_chunk: sources.into_iter().collect(), by_span: Arc::default() }
+    }
 }
 
 /// Chunks in order of key, so that a merge holds one of them at a time.
@@ -22,24 +35,22 @@ pub(super) struct Runs {
     runs: VecDeque<Run>,
     /// Runs whose chunks are too large to merge with others. `None` until they are sorted out.
     oversized: Option<Vec<Run>>,
-    files_are_mapped: bool,
+    pub merge: MergeLimits,
     limit: u64,
 }
 
 impl Runs {
     /// For merges whose loaded chunks may take `limit` bytes.
-    pub fn new(limit: u64, files_are_mapped: bool) -> Self {
-        Self { runs: VecDeque::new(), oversized: None, files_are_mapped, limit }
+    pub fn new(limit: u64, merge: MergeLimits) -> Self {
+        Self { runs: VecDeque::new(), oversized: None, merge, limit }
     }
 
     /// A sorted segment is one run. In any other, each chunk is sorted as it loads, and is a run.
-    pub fn push(&mut self, segment: &Segment, deletes: Vec<DeleteSource>) -> Result<()> {
+    pub fn push(&mut self, segment: &Segment, deletes: Deletes) -> Result<()> {
         // Even a tiny chunk holds maps, of which a process has a limited number.
         const LEAST_WEIGHT: u64 = 64 << 10;
-        let deletes: Arc<[_]> = deletes.into();
         let inputs = segment.chunks()?.iter().map(|chunk| {
-            let weight = chunk.heap_bytes(self.files_are_mapped) + chunk.cursor_bytes();
-            let weight = weight.max(LEAST_WEIGHT.min(self.limit / 16));
+            let weight = self.merge.weight_of(chunk).max(LEAST_WEIGHT.min(self.limit / 16));
             Input { chunk: chunk.clone(), deletes: deletes.clone(), weight }
         });
         match segment.info.is_sorted() {
@@ -49,6 +60,10 @@ impl Runs {
         Ok(())
     }
 
+    pub fn fit_one_pass(&self) -> bool {
+        self.peak() <= self.limit
+    }
+
     /// Takes the inputs of a merge whose output must be pushed back, unless all can go in one.
     pub fn take_spill(&mut self) -> Option<Vec<Input>> {
         // Such a run, merged with nothing, comes back in chunks of this job's own size.
@@ -56,7 +71,7 @@ impl Runs {
         if let Some(run) = self.oversized.insert(oversized).pop() {
             return Some(run);
         }
-        if self.runs.len() <= 2 || self.peak() <= self.limit {
+        if self.runs.len() <= 2 || self.fit_one_pass() {
             return None;
         }
         let mut total = 0;
@@ -69,7 +84,7 @@ impl Runs {
     }
 
     fn take_oversized(&mut self) -> Vec<Run> {
-        if self.runs.len() <= 1 || self.peak() <= self.limit {
+        if self.runs.len() <= 1 || self.fit_one_pass() {
             return Vec::new();
         }
         let is_large = |input: &Input| input.weight > self.limit / 2 && input.chunk.rows > 1;

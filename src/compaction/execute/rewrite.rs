@@ -5,19 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Task;
 use super::grouping::GATHERING_SHARE;
-use super::passes::{Input, Runs};
+use super::passes::{Deletes, Input, Runs};
+use super::survivors::Tally;
+use crate::compaction::stride::Stride;
 use crate::error::{Error, Result};
-use crate::segment::{Merge, MergeLimits, Output, RowWriter, Segment, SegmentInfo, Selection};
+use crate::segment::{ChunkLimits, Merge, MergeLimits, Output, RowWriter, Segment, SegmentInfo};
 use crate::storage::layout::{Address, scratch_folder};
-use crate::visibility::{Deleted, Visibility};
-
-#[derive(Default)]
-struct Tally {
-    total: AtomicU64,
-    read: AtomicU64,
-    deleted: AtomicU64,
-    expired: AtomicU64,
-}
 
 impl Task<'_> {
     /// Returns the new segments, and the rows dropped as deleted and as expired.
@@ -28,17 +21,10 @@ impl Task<'_> {
         let address = Address { segment: ids.start, ..first.address };
         let windows = self.windows()?;
         let output = self.output_for(&windows);
-        let budget = self.executor.memory_budget;
-        let limits = MergeLimits::within(budget, output.limits, self.files_are_mapped());
-
-        // The rest is for `limits`, the cache, the percentiles, and encoding.
-        let share = if windows.count() > 1 { 7 - GATHERING_SHARE } else { 7 };
-        let mut runs = Runs::new(budget / 16 * share, limits.files_are_mapped);
-        self.inputs
-            .iter()
-            .try_for_each(|input| runs.push(input, input.deletes_with(&self.level_zero)))?;
+        let mut runs = self.runs(output.limits, windows.count())?;
+        let limits = runs.merge;
         let rows_in = self.inputs.iter().map(|input| input.info.num_of_rows()).sum();
-        let tally = Tally { total: AtomicU64::new(rows_in), ..Tally::default() };
+        let tally = Arc::new(Tally { total: AtomicU64::new(rows_in), ..Tally::default() });
         let report =
             || self.executor.report(self.plan, tally.read.load(Relaxed), tally.total.load(Relaxed));
 
@@ -55,7 +41,7 @@ impl Task<'_> {
             if let Some(info) = &run {
                 tally.total.fetch_add(info.num_of_rows(), Relaxed);
                 let segment = Segment::open(&scratch, info.clone());
-                runs.push(&segment, segment.delta_logs().collect())?;
+                runs.push(&segment, Deletes::by_chunk(segment.delta_logs()))?;
             }
             spilled.push(run);
         }
@@ -73,7 +59,7 @@ impl Task<'_> {
             output.cleaned_at = self.plan.horizon;
         }
 
-        let dropped = (tally.deleted.into_inner(), tally.expired.into_inner());
+        let dropped = (tally.deleted.load(Relaxed), tally.expired.load(Relaxed));
         let rows_out: u64 = outputs.iter().map(SegmentInfo::num_of_rows).sum();
         if rows_in != rows_out + dropped.0 + dropped.1 {
             return Err(Error::corrupt("the rows of a compaction do not add up"));
@@ -86,27 +72,36 @@ impl Task<'_> {
         &'a self,
         inputs: &'a [Input],
         limits: MergeLimits,
-        tally: &'a Tally,
+        tally: &'a Arc<Tally>,
     ) -> Merge<'a> {
         let chunks = inputs.iter().map(|input| input.chunk.clone()).collect();
         Merge::new(chunks, self.output.fields(), limits, |at| self.survivors(&inputs[at], tally))
     }
 
-    /// The rows that are not dead at the horizon, and the later deletes of those.
-    fn survivors(&self, Input { chunk, deletes, .. }: &Input, tally: &Tally) -> Result<Selection> {
-        let horizon = self.plan.horizon;
-        let at_horizon = Visibility::new(&self.plan.schema, horizon, horizon.timestamp);
-        let mut deleted = Deleted::none(chunk.rows);
-        deleted.extend(chunk.find_row_deletes(deletes)?);
-        let erased = chunk.find_row_deletes(self.erased)?.into_iter().map(|hit| hit.row);
-        let undeleted = at_horizon.undeleted(&deleted, 0..chunk.rows).without(chunk.rows, erased);
-        let undeleted_rows = undeleted.count(chunk.rows);
-        let rows = undeleted.and_then(|| at_horizon.unexpired(&**chunk, 0..chunk.rows))?;
-
-        tally.read.fetch_add(chunk.rows as u64, Relaxed);
-        tally.deleted.fetch_add((chunk.rows - undeleted_rows) as u64, Relaxed);
-        tally.expired.fetch_add((undeleted_rows - rows.count(chunk.rows)) as u64, Relaxed);
-        Ok(Selection::among(rows, deleted.row_deletes()))
+    /// The inputs, with their keys in spans where that saves a pass, or reading deletes again.
+    fn runs(&self, chunk: ChunkLimits, windows: usize) -> Result<Runs> {
+        let budget = self.executor.memory_budget;
+        // The rest is for `limits`, the cache, the percentiles, and encoding.
+        let limit = budget / 16 * if windows > 1 { 6 - GATHERING_SHARE } else { 6 };
+        let limits = MergeLimits::within(budget, chunk, self.files_are_mapped());
+        let runs = |has_keys_in_spans: bool| {
+            let mut runs = Runs::new(limit, MergeLimits { has_keys_in_spans, ..limits });
+            let sifts = has_keys_in_spans && Stride::Span.suits(self.plan, budget);
+            for input in &self.inputs {
+                let deletes = match sifts {
+                    true => Deletes {
+                        by_chunk: input.delta_logs().collect(),
+                        by_span: input.pending_in(&self.level_zero).collect(),
+                    },
+                    false => Deletes::by_chunk(input.deletes_with(&self.level_zero)),
+                };
+                runs.push(input, deletes)?;
+            }
+            Ok::<_, Error>(runs)
+        };
+        let whole = runs(false)?;
+        let needs_spans = Stride::of(self.plan, budget) == Some(Stride::Span);
+        if whole.fit_one_pass() && !needs_spans { Ok(whole) } else { runs(true) }
     }
 
     /// Whether raw columns will cost no heap.

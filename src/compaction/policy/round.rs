@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Policy;
 use super::small::group_small;
 use super::triggers::{Trigger, expiry_times};
+use crate::compaction::stride::{Stride, loaded_bytes};
 use crate::compaction::{Grouping, Kind, Plan, Reason};
 use crate::schema::{Expiry, Schema};
 use crate::segment::{ALL_PARTITIONS, Level, SegmentInfo};
@@ -37,6 +38,10 @@ pub(crate) struct Round<'a> {
 }
 
 impl Round<'_> {
+    pub fn plans(&self, is_forced: bool) -> Vec<Plan> {
+        if is_forced { self.everything() } else { self.due() }
+    }
+
     pub fn due(&self) -> Vec<Plan> {
         let level_zero = self.level_zero();
         let (mut plans, groups) = self.drops_and_groups();
@@ -65,7 +70,7 @@ impl Round<'_> {
 
         // A rewrite takes in L0 deletes by itself, so L0 segments wait for it rather than race it.
         let busy: HashSet<i64> = plans.iter().flat_map(Plan::inputs).map(SegmentInfo::id).collect();
-        let applications = self.level_zero_by_shard().filter_map(|group| self.apply(group));
+        let applications = self.by_shard(level_zero).filter_map(|group| self.apply(group));
         plans.extend(applications.filter(|plan| plan.inputs().all(|i| !busy.contains(&i.id()))));
         plans
     }
@@ -77,21 +82,26 @@ impl Round<'_> {
         if plans.is_empty() { self.due() } else { plans }
     }
 
-    /// The plans that apply those L0 segments that are too bulky to leave to rewrites. A rewrite
-    /// reads them again for each input whose keys they overlap, unless they fit its small cache.
-    pub fn bulky_deletes(&self) -> Vec<Plan> {
+    /// The plans that apply those L0 segments that are too bulky to leave to the rewrites among
+    /// `plans`, which would read them again and again.
+    pub fn bulky_deletes(&self, plans: &[Plan], memory_budget: u64) -> Vec<Plan> {
         let is_bulky = |group: &Segments| {
-            let logs = group.iter().flat_map(|l0| &l0.deltas);
-            let loaded_bytes = logs.map(|log| log.loaded_bytes()).fold(0, u64::saturating_add);
-            stored_bytes(group) >= LEVEL_ZERO_BYTES || loaded_bytes >= BULKY_LOADED_BYTES
+            stored_bytes(group) >= LEVEL_ZERO_BYTES || loaded_bytes(group) >= BULKY_LOADED_BYTES
         };
-        self.level_zero_by_shard().filter(is_bulky).filter_map(|group| self.apply(group)).collect()
+        let is_read_again = |group: &Segments| {
+            let is_own = |l0: &Arc<SegmentInfo>| l0.shard == group[0].shard;
+            let rewrites = plans.iter().filter(|plan| matches!(plan.kind, Kind::Sort | Kind::Mix));
+            let mut readers = rewrites.filter(|plan| plan.level_zero.iter().any(is_own));
+            readers.next().is_some_and(|plan| Stride::of(plan, memory_budget).is_none())
+                || readers.next().is_some()
+        };
+        let groups = self.by_shard(self.level_zero()).filter(is_bulky).filter(is_read_again);
+        groups.filter_map(|group| self.apply(group)).collect()
     }
 
-    fn level_zero_by_shard(&self) -> impl Iterator<Item = Segments> {
+    fn by_shard(&self, level_zero: Segments) -> impl Iterator<Item = Segments> {
         let mut by_shard = BTreeMap::<_, Segments>::new();
-        for info in self.level_zero().into_iter().filter(|info| !self.damaged.contains(&info.id()))
-        {
+        for info in level_zero.into_iter().filter(|info| !self.damaged.contains(&info.id())) {
             by_shard.entry(info.shard).or_default().push(info);
         }
         by_shard.into_values()

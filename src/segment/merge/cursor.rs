@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
+use super::spans::{Span, Spans};
+use crate::error::Result;
 use crate::segment::Pick;
 use crate::segment::key_index::KeyIndex;
 use crate::segment::keys::{KeyRef, Keys, gallop};
@@ -18,6 +20,10 @@ pub(super) struct Cursor {
     /// Those of the selected rows, in the index.
     positions: Vec<u32>,
     next: usize,
+    /// That of the index, in the chunk.
+    first_row: usize,
+    /// The rest of the chunk, unless the index is of all of it.
+    later: Option<Spans>,
 }
 
 impl Cursor {
@@ -37,7 +43,27 @@ impl Cursor {
                 (0..order.len() as u32).filter(|&at| selected.value(index.row(at as usize))),
             ),
         }
-        Self { source: 0, index, positions, next: 0 }
+        Self { source: 0, index, positions, next: 0, first_row: 0, later: None }
+    }
+
+    /// `None` if no row is selected.
+    pub fn in_spans(mut spans: Spans) -> Result<Option<Self>> {
+        Ok(spans.next()?.map(|Span { first_row, index, selected }| Self {
+            first_row,
+            later: Some(spans),
+            ..Self::new(index, &selected)
+        }))
+    }
+
+    /// Goes on to the next span, if it has come to the end of one.
+    pub fn refill(&mut self) -> Result<()> {
+        let is_done = self.is_done();
+        if let Some(spans) = self.later.take_if(|_| is_done)
+            && let Some(next) = Self::in_spans(spans)?
+        {
+            *self = Self { source: self.source, ..next };
+        }
+        Ok(())
     }
 
     pub fn is_done(&self) -> bool {
@@ -50,7 +76,7 @@ impl Cursor {
 
     #[inline]
     fn pick(&self, position: u32) -> Pick {
-        Pick::new(self.source, self.index.row(position as usize))
+        Pick::new(self.source, self.first_row + self.index.row(position as usize))
     }
 
     /// The key that lies `step` rows on, or the last one.

@@ -6,38 +6,46 @@
 
 mod cursor;
 mod piece;
+mod source;
+mod spans;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use cursor::Cursor;
-use piece::LoadedChunk;
 pub(crate) use piece::Piece;
+use source::Source;
+pub(crate) use spans::SPAN_ROWS;
+use spans::Spans;
 
-use super::columns::timestamp_column;
-use super::{Chunk, ChunkLimits, Key, Pick, same_timestamp};
+use super::{Chunk, ChunkLimits, Key, Pick};
 use crate::error::Result;
 use crate::parallel;
-use crate::schema::{Field, TIMESTAMP_FIELD};
-use crate::visibility::{Mask, RowDelete, Rows};
+use crate::schema::Field;
+use crate::visibility::{Mask, RowDelete};
 
 /// The rows of a chunk to merge, and the deletes among them to carry along, in order of row.
 pub(crate) struct Selection {
     pub rows: Mask,
     pub row_deletes: Vec<RowDelete>,
+    pub sift: Option<Sift>,
 }
+
+/// Finds more rows to leave out, as a merge comes to their keys. It gets a row, and a chunk with the
+/// keys and timestamps from there on, of which it returns some rows. It sees every row once.
+pub(crate) type Sift = Box<dyn Fn(usize, &Chunk) -> Result<Vec<u32>> + Send + Sync>;
 
 impl Selection {
     /// Some rows, with those of a chunk's deletes that are theirs.
     pub fn among(rows: Mask, row_deletes: &[RowDelete]) -> Self {
         let own = row_deletes.iter().filter(|delete| rows.contains(delete.row as usize));
-        Self { row_deletes: own.copied().collect(), rows }
+        Self { row_deletes: own.copied().collect(), rows, sift: None }
     }
 }
 
 impl From<Mask> for Selection {
     fn from(rows: Mask) -> Self {
-        Self { rows, row_deletes: Vec::new() }
+        Self { rows, row_deletes: Vec::new(), sift: None }
     }
 }
 
@@ -52,6 +60,8 @@ pub(crate) struct MergeLimits {
     pub files_are_mapped: bool,
     /// Whether the columns read are kept for other reads.
     pub fills_cache: bool,
+    /// Whether the keys of sorted chunks are decoded in [`spans`] rather than whole.
+    pub has_keys_in_spans: bool,
 }
 
 impl MergeLimits {
@@ -65,6 +75,7 @@ impl MergeLimits {
             batch_bytes: memory_budget / 8,
             files_are_mapped,
             fills_cache: false,
+            has_keys_in_spans: false,
         }
     }
 }
@@ -80,11 +91,11 @@ struct Input {
 
 enum Loaded {
     Whole(Piece),
-    Rows(LoadedChunk, Cursor),
+    Rows(Arc<Source>, Box<Cursor>),
 }
 
 pub(crate) struct Merge<'a> {
-    fields: Vec<Field>,
+    fields: Arc<[Field]>,
     select: Select<'a>,
     limits: MergeLimits,
     /// The stages that inputs pass through, each in order of least key.
@@ -92,7 +103,7 @@ pub(crate) struct Merge<'a> {
     loaded: VecDeque<(Key, Loaded)>,
     cursors: Vec<Cursor>,
     /// What `cursors` and `picks` refer to.
-    sources: Vec<Arc<LoadedChunk>>,
+    sources: Vec<Arc<Source>>,
     /// Merged rows that do not fill a piece yet.
     picks: Vec<Pick>,
     ready: Vec<Piece>,
@@ -111,7 +122,7 @@ impl<'a> Merge<'a> {
         inputs.sort_by(|a, b| a.chunk.keys.min.cmp(&b.chunk.keys.min));
         mark_standalone(&mut inputs, &fields, limits.chunk);
         Self {
-            fields,
+            fields: fields.into(),
             select: Box::new(select),
             limits,
             waiting: inputs.into(),
@@ -156,6 +167,7 @@ impl<'a> Merge<'a> {
                 // Every row up to `end` is under a cursor: nothing that starts by then is left.
                 (Some(end), next_key) if next_key.is_none_or(|next| end < *next) => {
                     cursor::advance(&mut self.cursors, end.as_ref(), &mut self.picks);
+                    self.cursors.iter_mut().try_for_each(Cursor::refill)?;
                     self.cursors.retain(|cursor| !cursor.is_done());
                     self.cut(false);
                 }
@@ -190,8 +202,8 @@ impl<'a> Merge<'a> {
             }
             Some((_, Loaded::Rows(source, mut cursor))) => {
                 cursor.source = self.sources.len();
-                self.sources.push(Arc::new(source));
-                self.cursors.push(cursor);
+                self.sources.push(source);
+                self.cursors.push(*cursor);
             }
         }
         Ok(())
@@ -201,19 +213,40 @@ impl<'a> Merge<'a> {
     fn load_some(&mut self) -> Result<()> {
         let mut bytes = 0;
         let within_slack = self.waiting.iter().take(self.limits.batch).take_while(|input| {
-            bytes += input.chunk.heap_bytes(self.limits.files_are_mapped);
+            bytes += self.limits.heap_bytes_of(&input.chunk);
             bytes <= self.limits.slack_bytes
         });
         let count = within_slack.count().max(1);
         let inputs: Vec<_> = self.waiting.drain(..count).collect();
-        let load = |input: &Input| Ok(self.load(input)?.map(|l| (input.chunk.keys.min.clone(), l)));
+        let load = |input: &Input| {
+            let loaded = self.load(input)?;
+            if !self.limits.fills_cache {
+                input.chunk.leave_cache();
+            }
+            Ok(loaded.map(|loaded| (input.chunk.keys.min.clone(), loaded)))
+        };
         let loaded = parallel::try_map(&inputs, load)?;
         self.loaded.extend(loaded.into_iter().flatten());
         Ok(())
     }
 
     fn load(&self, Input { position, chunk, may_stay_whole }: &Input) -> Result<Option<Loaded>> {
-        let Selection { rows, row_deletes } = (self.select)(*position)?;
+        let Selection { mut rows, row_deletes, sift } = (self.select)(*position)?;
+        let source = |index, row_deletes| {
+            Source::load(chunk, index, &self.fields, row_deletes, self.limits).map(Arc::new)
+        };
+        let loaded = |source, cursor| Loaded::Rows(source, Box::new(cursor));
+        if let Some(sealed) = chunk.as_sealed().filter(|_| self.limits.takes_in_spans(chunk))
+            && !may_stay_whole
+        {
+            let (source, key) = (source(None, row_deletes)?, sealed.store.key.clone());
+            let selected = rows.into_bits(chunk.rows);
+            let spans = Spans::new(chunk.clone(), source.clone(), key, selected, sift);
+            return Ok(Cursor::in_spans(spans)?.map(|cursor| loaded(source, cursor)));
+        }
+        if let Some(sift) = sift {
+            rows = rows.without(chunk.rows, sift(0, chunk)?);
+        }
         let selected = match rows.simplified() {
             Mask::None => return Ok(None),
             Mask::All if *may_stay_whole => {
@@ -224,19 +257,8 @@ impl<'a> Merge<'a> {
             some => some.into_bits(chunk.rows),
         };
         let index = chunk.key_index()?;
-        let columns = parallel::try_map(&self.fields, |field| match self.limits.fills_cache {
-            _ if !chunk.has(field) => field.absent_column(1),
-            _ if field.id() == TIMESTAMP_FIELD && chunk.is_one_write() => {
-                Ok(timestamp_column(same_timestamp(chunk.times.first, 1)))
-            }
-            // The cursor holds these keys already.
-            _ if chunk.is_sorted && chunk.has_stored_key(field) => Ok(index.sorted.to_array()),
-            true => chunk.column(field),
-            false => chunk.column_once(field),
-        });
-        let heap_bytes = chunk.heap_bytes(self.limits.files_are_mapped);
-        let source = LoadedChunk::new(columns?, row_deletes, Some(heap_bytes));
-        Ok(Some(Loaded::Rows(source, Cursor::new(index, &selected))))
+        let source = source(Some(&index), row_deletes)?;
+        Ok(Some(loaded(source, Cursor::new(index.clone(), &selected))))
     }
 
     /// Turns picks into pieces: those that fill one, or all.
@@ -246,7 +268,6 @@ impl<'a> Merge<'a> {
         if !all && self.limits.chunk.allow(self.picks.len(), most_bytes) {
             return;
         }
-        let sources: Arc<[_]> = self.sources.as_slice().into();
         while !self.picks.is_empty() {
             let (mut rows, mut bytes) = (0, 0);
             for source in self.picks.iter().take(self.limits.chunk.rows).map(|pick| pick.source()) {
@@ -258,9 +279,8 @@ impl<'a> Merge<'a> {
             if rows == self.picks.len() && !all {
                 break;
             }
-            let picks = self.picks[..rows].to_vec();
+            self.ready.push(Piece::picked(&self.sources, &self.picks[..rows], bytes));
             self.picks.drain(..rows);
-            self.ready.push(Piece::picked(sources.clone(), picks, bytes));
         }
     }
 
@@ -268,7 +288,7 @@ impl<'a> Merge<'a> {
     fn spent_bytes(&self) -> u64 {
         // Counts what mapped sources hold too: an entry in the process's limited table of maps.
         const LEAST_BYTES: u64 = 64 << 10;
-        let weight = |source: &Arc<LoadedChunk>| source.heap_bytes.max(LEAST_BYTES);
+        let weight = |source: &Arc<Source>| source.heap_bytes.max(LEAST_BYTES);
         let in_use: u64 = self.cursors.iter().map(|c| weight(&self.sources[c.source])).sum();
         let is_remainder = self.sources.len() <= self.cursors.len() + 1;
         if is_remainder { 0 } else { self.sources.iter().map(weight).sum::<u64>() - in_use }
@@ -279,14 +299,15 @@ impl<'a> Merge<'a> {
         if self.spent_bytes() <= self.limits.slack_bytes {
             return Ok(());
         }
-        let old: Arc<[_]> = std::mem::take(&mut self.sources).into();
+        let old = std::mem::take(&mut self.sources);
         for cursor in &mut self.cursors {
             self.sources.push(old[cursor.source].clone());
             cursor.source = self.sources.len() - 1;
         }
         if !self.picks.is_empty() {
-            let rest = Piece::picked(old, std::mem::take(&mut self.picks), 0);
-            let source = LoadedChunk::new(rest.columns(&self.fields)?, rest.row_deletes(), None);
+            let rest = Piece::picked(&old, &std::mem::take(&mut self.picks), 0);
+            let source =
+                Source::gathered(&self.fields, rest.columns(&self.fields)?, rest.row_deletes());
             self.picks.extend((0..rest.rows).map(|row| Pick::new(self.sources.len(), row)));
             self.sources.push(Arc::new(source));
         }

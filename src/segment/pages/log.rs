@@ -71,8 +71,7 @@ impl OpenLog {
                 return Ok(directory.map(|directory| (directory, None, None)));
             };
             check_size(&map, column.file)?;
-            let range = at.range().start as usize..at.range().end as usize;
-            let directory = read(map.get(range).unwrap_or_default())?;
+            let directory = PageDirectory::read_in(&map, at, info.rows)?;
             let borrowed = directory.borrow_unchecked(&map, field)?.map(|values| Borrowed {
                 values,
                 is_checked: (0..directory.pages()).map(|_| AtomicBool::new(false)).collect(),

@@ -66,7 +66,8 @@ pub(super) fn write_chunk(
     let row_deletes = piece.row_deletes();
     let keys =
         (original.is_none() || !row_deletes.is_empty()).then(|| load(key_position)).transpose()?;
-    let survey = keys.as_deref().map(Keys::new).transpose()?.and_then(|keys| keys.survey());
+    let unsurveyed = keys.as_deref().filter(|_| original.is_none());
+    let survey = unsurveyed.map(Keys::new).transpose()?.and_then(|keys| keys.survey());
     let write_field = |(position, field): (usize, &Field)| {
         if let Some(copied) = writer.copy_column(field)? {
             return Ok((copied, None));
