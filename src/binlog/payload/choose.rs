@@ -79,12 +79,9 @@ impl<'a> Choice<'a> {
     /// `deltas` is how they would be laid out, if they may be used.
     fn for_words<T: Word>(bytes: &'a Buffer, deltas: Option<Paging>) -> Result<Self> {
         let words = typed::<T>(bytes);
-        let plain = Estimate::of_bytes(bytes)?;
-        let estimate = |paging| {
-            let estimate = Estimate::of(&words, delta::encode);
-            // A page that is read in runs cannot be compressed.
-            estimate.map(|it| if paging == Paging::Whole { it } else { it.uncompressed() })
-        };
+        let plain = Estimate::of_bytes(bytes)?.of_numbers();
+        // A page that is read in runs cannot be compressed.
+        let estimate = |paging| Estimate::of(&words, delta::encode, paging == Paging::Whole);
         let deltas = (deltas.filter(|_| words.len() >= MIN_DELTA_VALUES))
             .map(estimate)
             .transpose()?
@@ -142,7 +139,7 @@ impl<'a> Choice<'a> {
         let (count, indices) = (found.entries.len(), found.indices);
         let width = bit_pack::width_of(count as u64 - 1).max(1);
         let encode = move |run: &[u16], out: &mut Vec<u8>| hybrid::encode_indices(run, width, out);
-        let estimate = Estimate::of_bytes(&entries)?.plus(Estimate::of(&indices, encode)?);
+        let estimate = Estimate::of_bytes(&entries)?.plus(Estimate::of(&indices, encode, true)?);
         let choice = Self {
             encoding: Encoding::RLE_DICTIONARY,
             dictionary: Some((entries, count)),
@@ -171,7 +168,11 @@ struct Estimate {
 }
 
 impl Estimate {
-    fn of<T>(values: &[T], encode: impl Fn(&[T], &mut Vec<u8>)) -> Result<Self> {
+    fn of<T>(
+        values: &[T],
+        encode: impl Fn(&[T], &mut Vec<u8>),
+        may_compress: bool,
+    ) -> Result<Self> {
         let run = SAMPLE_RUN_BYTES / size_of::<T>();
         let (mut sample, mut sampled) = (Vec::new(), 0);
         for span in sample_runs(values.len(), run) {
@@ -180,16 +181,19 @@ impl Estimate {
         }
         let scale = |bytes| (bytes as u64 * values.len() as u64 / sampled.max(1) as u64) as usize;
         let mut compressed = Vec::new();
-        compression::compress(&sample, &mut compressed)?;
+        may_compress.then(|| compression::compress(&sample, &mut compressed)).transpose()?;
+        let compressed = if may_compress { &compressed } else { &sample };
         Ok(Self { encoded: scale(sample.len()), compressed: scale(compressed.len()) })
     }
 
     fn of_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::of(bytes, |run, sample| sample.extend_from_slice(run))
+        Self::of(bytes, |run, sample| sample.extend_from_slice(run), true)
     }
 
-    fn uncompressed(self) -> Self {
-        Self { compressed: self.encoded, ..self }
+    /// Plain numbers are read ten times as fast without zstd, so it must save them a quarter.
+    fn of_numbers(self) -> Self {
+        let is_worth_it = self.compressed < self.encoded - self.encoded / 4;
+        if is_worth_it { self } else { Self { compressed: self.encoded, ..self } }
     }
 
     fn plus(self, other: Self) -> Self {
