@@ -1,16 +1,14 @@
 //! Batches of bounded size that know where in the file their rows came from.
 
-use std::iter;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayBuilder, ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
-use arrow::datatypes::{DataType as Arrow, Field as ArrowField, Schema as ArrowSchema};
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Field as ArrowField, Schema as ArrowSchema};
 
 use super::reading::Reading;
-use super::spelling::Spelling;
 use crate::error::{Error, Result};
 use crate::schema::conform::Fault;
-use crate::schema::{DataType, Field, Schema, Value};
+use crate::schema::{Field, Schema, Value};
 
 pub const BATCH_BYTES: usize = 16 << 20;
 const BATCH_ROWS: usize = 1 << 17;
@@ -34,6 +32,10 @@ pub struct Places {
 }
 
 impl Places {
+    pub fn of_lines(rows_before: u64, lines: Vec<u64>) -> Self {
+        Self { rows_before, lines: Arc::new(lines), selected: Vec::new() }
+    }
+
     /// Whether the rows came from text.
     pub fn are_lines(&self) -> bool {
         !self.lines.is_empty()
@@ -110,66 +112,4 @@ pub fn bounded(batches: RawBatches, most_rows: usize) -> Chunks {
         });
         slices.collect()
     }))
-}
-
-/// Gathers the cells of a text file into columns of strings.
-pub struct TextColumns {
-    /// Each column's name, and the type that it is bound for.
-    targets: Vec<(String, DataType)>,
-    cells: Vec<StringBuilder>,
-    places: Places,
-    spelling: Spelling,
-    most_rows: usize,
-}
-
-impl TextColumns {
-    pub fn new(schema: &Schema, targets: Vec<(String, DataType)>, spelling: Spelling) -> Self {
-        let cells = targets.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect();
-        Self { targets, cells, places: Places::default(), spelling, most_rows: most_rows(schema) }
-    }
-
-    /// The chunks of what `read_row` appends. It returns each row's line, and `None` at the end.
-    pub fn chunks(
-        mut self,
-        mut read_row: impl FnMut(&mut [StringBuilder]) -> Result<Option<u64>> + Send + 'static,
-    ) -> Chunks {
-        let mut has_ended = false;
-        Box::new(iter::from_fn(move || {
-            let mut lines = Vec::new();
-            while !has_ended && lines.len() < self.most_rows && !self.is_full() {
-                match read_row(&mut self.cells) {
-                    Ok(Some(line)) => lines.push(line),
-                    Ok(None) => has_ended = true,
-                    Err(error) => return Some(Err(error)),
-                }
-            }
-            self.places.lines = Arc::new(lines);
-            (!self.places.lines.is_empty()).then(|| self.finish())
-        }))
-    }
-
-    fn is_full(&self) -> bool {
-        let bytes =
-            |cells: &StringBuilder| cells.values_slice().len() + size_of_val(cells.offsets_slice());
-        self.cells.iter().map(bytes).sum::<usize>() >= BATCH_BYTES
-    }
-
-    fn finish(&mut self) -> Result<Chunk> {
-        let rows = self.places.lines.len();
-        let next =
-            Places { rows_before: self.places.rows_before + rows as u64, ..Places::default() };
-        let places = std::mem::replace(&mut self.places, next);
-        let mut columns = Vec::<(_, ArrayRef)>::new();
-        for ((name, data_type), cells) in self.targets.iter().zip(&mut self.cells) {
-            // A column that got no cells is one that the file turned out to lack.
-            let next = StringBuilder::with_capacity(cells.len(), cells.values_slice().len());
-            let cells = std::mem::replace(cells, next).finish();
-            if !cells.is_empty() {
-                let column = self.spelling.standardise(cells, data_type);
-                let column = column.map_err(|fault| places.locate(fault.in_field(name)))?;
-                columns.push((ArrowField::new(name, Arrow::Utf8, true), Arc::new(column)));
-            }
-        }
-        Ok(Chunk { batch: assemble(columns, rows)?, places })
-    }
 }

@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 
-use super::chunk::{Chunk, Chunks, TextColumns, column_names, most_rows};
+use super::chunk::{Chunk, Chunks, column_names, most_rows};
 use super::csv::Records;
 use super::csv::cells::{Cells, Dialect};
 use super::csv::header::{Header, MOST_LINES, Wanted};
@@ -11,6 +11,7 @@ use super::json::{self, JsonValues};
 use super::reading::Reading;
 use super::spelling::{Spelling, is_number_or_date};
 use super::text::{Text, at_line};
+use super::text_columns::TextColumns;
 use crate::error::{Error, Result};
 use crate::schema::conform::names::{fold, is_index};
 use crate::schema::{DataType, Field, Schema};

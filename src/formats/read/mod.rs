@@ -6,6 +6,7 @@
 
 pub(super) mod adapt;
 mod batches;
+mod blocks;
 pub(super) mod chunk;
 mod columnar;
 pub(super) mod csv;
@@ -16,6 +17,7 @@ mod options;
 pub(super) mod reading;
 pub(super) mod spelling;
 mod text;
+mod text_columns;
 
 use std::io::Read;
 use std::path::Path;

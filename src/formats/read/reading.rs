@@ -23,6 +23,7 @@ pub struct Reading {
     log: Arc<Mutex<Log>>,
 }
 
+#[derive(Default)]
 struct Log {
     notes: Vec<String>,
     /// The positions of the options for columns that have met their column.
@@ -32,8 +33,7 @@ struct Log {
 
 impl Reading {
     pub fn of_sample(input: &Input, key: &str, is_key_optional: bool) -> Self {
-        let log =
-            Log { notes: input.notes.clone(), matched: HashSet::new(), omitted: HashSet::new() };
+        let log = Log { notes: input.notes.clone(), ..Log::default() };
         Self {
             options: input.options.clone(),
             schema: None,
@@ -56,6 +56,20 @@ impl Reading {
 
     pub fn of_changes(input: &Input, schema: &Schema) -> Self {
         Self { is_for_changes: true, is_key_optional: false, ..Self::of_rows(input, schema) }
+    }
+
+    /// The same with notes of its own, for rows that may turn out not to count.
+    pub fn fork(&self) -> Self {
+        Self { log: Arc::default(), ..self.clone() }
+    }
+
+    /// Takes over the notes of a fork.
+    pub fn join(&self, fork: &Self) {
+        let Log { notes, matched, omitted } = std::mem::take(&mut *fork.log.lock());
+        notes.into_iter().for_each(|sentence| self.note(sentence));
+        let mut log = self.log.lock();
+        log.matched.extend(matched);
+        log.omitted.extend(omitted);
     }
 
     /// Whether rows may come without this field.

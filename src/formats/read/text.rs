@@ -124,6 +124,33 @@ impl Text {
         ))
     }
 
+    /// Copies of up to `count` blocks of whole lines from the start of the window, each of at most
+    /// `bytes`. Their lines are counted from 0.
+    pub fn blocks(&mut self, count: usize, bytes: usize) -> Result<Vec<Self>> {
+        while self.window().len() < count * bytes && self.extend()? {}
+        let (mut rest, mut is_after_return) = (self.window(), self.is_after_return);
+        let next = || {
+            let end = memchr::memrchr(b'\n', &rest.as_bytes()[..bytes.min(rest.len())])?;
+            let block;
+            (block, rest) = rest.split_at(end + 1);
+            Some(Self {
+                decoded: block.to_owned(),
+                line: 0,
+                is_after_return: std::mem::take(&mut is_after_return),
+                is_exhausted: true,
+                ..Self::new(Box::new(std::io::empty()), UTF_8)
+            })
+        };
+        Ok(std::iter::from_fn(next).take(count).collect())
+    }
+
+    /// Consumes the first of its [`blocks`](Self::blocks), which has been read to its end.
+    pub fn pass(&mut self, block: &Self) {
+        self.consumed += block.decoded.len();
+        self.line += block.line;
+        self.is_after_return = false;
+    }
+
     /// Consumes white space, and returns the byte after it.
     pub fn skip_space(&mut self) -> Result<Option<u8>> {
         loop {

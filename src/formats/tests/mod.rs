@@ -1,3 +1,4 @@
+mod blocks;
 mod columnar;
 mod folders;
 mod frames;

@@ -196,7 +196,8 @@ fn long_files_come_in_bounded_batches_and_keep_their_line_numbers() {
     {
         let mut rows = input("-", text, &plain()).unwrap().rows(&schema).unwrap();
         let first = rows.next().unwrap().unwrap();
-        assert_eq!(first.num_rows(), (16 << 20) / (8 + 4 + 4096));
+        let most = (16 << 20) / (8 + 4 + 4096);
+        assert!((most / 2..=most).contains(&first.num_rows()), "{}", first.num_rows());
         let strings = arrow::array::as_string_array(first.column(1));
         assert!(strings.iter().all(|string| string == Some(&filler)));
         let message = rows.next().unwrap().unwrap_err().to_string();

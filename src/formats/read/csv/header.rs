@@ -46,6 +46,7 @@ impl Wanted {
     }
 }
 
+#[derive(Clone)]
 pub struct Header {
     /// Trimmed. Spreadsheets leave some empty. Those at the start are named as pandas's index.
     pub names: Vec<String>,

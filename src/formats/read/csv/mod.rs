@@ -4,15 +4,19 @@ pub mod cells;
 pub mod header;
 mod records;
 
+use arrow::array::StringBuilder;
+
 use self::cells::Cell;
 use self::header::{Header, Wanted};
 pub use self::records::Records;
 use super::Treatment;
 use super::adapt::targets;
-use super::chunk::{Chunks, TextColumns};
+use super::blocks::{self, RowReader};
+use super::chunk::Chunks;
 use super::files::{FolderValue, folder_columns};
 use super::reading::Reading;
 use super::text::Text;
+use super::text_columns::TextColumns;
 use crate::error::Result;
 use crate::schema::conform::Fault;
 use crate::schema::{DataType, Field, Schema};
@@ -61,7 +65,7 @@ pub fn chunks(
         true => Header::find_or_guess(&mut text, &Wanted::of(schema), &reading.options)?,
         false => Header::find(&mut text, &Wanted::of(schema), &reading.options)??,
     };
-    let mut records = Records::new(text, header, reading);
+    let records = Records::new(text, header, reading);
     let own = records.names();
     let from_folders = folder_columns(folder_values, &own, reading);
     let from_folders = from_folders.iter().map(|value| value.name.as_str());
@@ -85,13 +89,33 @@ pub fn chunks(
     let may_quote_everything = records.header.is_all_quoted
         && targets.iter().any(|(_, data_type)| data_type.to_arrow().is_numeric());
     let columns = TextColumns::new(schema, targets, records.spelling.clone());
-    Ok(columns.chunks(move |columns| {
-        let Some(line) = records.advance()? else { return Ok(None) };
+    Ok(blocks::chunks(columns, CsvRows { records, rules, may_quote_everything }))
+}
+
+struct CsvRows {
+    records: Records,
+    /// One for each column.
+    rules: Vec<Empty>,
+    may_quote_everything: bool,
+}
+
+impl RowReader for CsvRows {
+    fn read_row(&mut self, columns: &mut [StringBuilder]) -> Result<Option<u64>> {
+        let Some(line) = self.records.advance()? else { return Ok(None) };
         // A program that quotes even its numbers writes NULL as `""`.
-        let quotes_everything = may_quote_everything && records.is_all_quoted();
-        for ((column, rule), cell) in columns.iter_mut().zip(&rules).zip(records.cells()) {
+        let quotes_everything = self.may_quote_everything && self.records.is_all_quoted();
+        for ((column, rule), cell) in columns.iter_mut().zip(&self.rules).zip(self.records.cells())
+        {
             column.append_option(rule.read(cell, quotes_everything));
         }
         Ok(Some(line))
-    }))
+    }
+
+    fn text(&mut self) -> &mut Text {
+        &mut self.records.text
+    }
+
+    fn fork(&self, text: Text) -> Option<Self> {
+        Some(Self { records: self.records.fork(text)?, rules: self.rules.clone(), ..*self })
+    }
 }

@@ -14,7 +14,7 @@ use crate::schema::conform::excerpt;
 pub struct Records {
     pub header: Header,
     pub spelling: Spelling,
-    text: Text,
+    pub(super) text: Text,
     cells: Cells,
     /// Whether each column has a name and is not ignored.
     is_kept: Vec<bool>,
@@ -45,6 +45,20 @@ impl Records {
             footer_rows: reading.options.footer_rows,
             held_back: VecDeque::new(),
         }
+    }
+
+    /// The records of a part of its text, unless some must be held back as a footer.
+    pub(super) fn fork(&self, text: Text) -> Option<Self> {
+        (self.footer_rows == 0).then(|| Self {
+            header: self.header.clone(),
+            spelling: self.spelling.clone(),
+            text,
+            cells: Cells::default(),
+            is_kept: self.is_kept.clone(),
+            null_text: self.null_text.clone(),
+            held_back: VecDeque::new(),
+            ..*self
+        })
     }
 
     /// Moves to the next record that is not blank, and returns its line.

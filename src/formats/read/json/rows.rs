@@ -10,11 +10,13 @@ use super::values::JsonValues;
 use crate::error::Result;
 use crate::formats::read::Treatment;
 use crate::formats::read::adapt::match_file_columns;
-use crate::formats::read::chunk::{Chunks, TextColumns};
+use crate::formats::read::blocks::{self, RowReader};
+use crate::formats::read::chunk::Chunks;
 use crate::formats::read::files::{FolderValue, folder_columns};
 use crate::formats::read::reading::{Reading, column_advice};
 use crate::formats::read::spelling::Spelling;
-use crate::formats::read::text::at_line;
+use crate::formats::read::text::{Text, at_line};
+use crate::formats::read::text_columns::TextColumns;
 use crate::schema::conform::json_text::{self, Member};
 use crate::schema::conform::names::position_of;
 use crate::schema::conform::{Fault, encode, excerpt};
@@ -22,7 +24,7 @@ use crate::schema::{DataType, Field, Schema, Value};
 use crate::time;
 
 pub fn chunks(
-    mut values: JsonValues,
+    values: JsonValues,
     schema: &Schema,
     reading: &Reading,
     folder_values: Vec<FolderValue>,
@@ -41,30 +43,64 @@ pub fn chunks(
     let targets = targets.map(|field| (field.name.clone(), field.data_type.clone())).collect();
     let columns = TextColumns::new(schema, targets, Spelling::of_json(&reading.options));
     let (schema, reading) = (schema.clone(), reading.clone());
-    let mut dealer = Dealer { schema, reading, folder_values, typed, last: None, has_keys: None };
+    let dealer = Dealer { schema, reading, folder_values, typed, last: None, has_keys: None };
     let (is_for_changes, whole) = (dealer.reading.is_for_changes, dealer.schema.clone());
+    let mut rows = JsonRows { values, dealer };
+    if !is_for_changes {
+        return blocks::chunks(columns, rows);
+    }
     let (sender, shapes) = mpsc::channel();
     let chunks = columns.chunks(move |columns| {
-        let Some(row) = values.advance()? else { return Ok(None) };
-        let place = |_| format!("line {}", row.line);
-        let members = row.members()?;
-        dealer.learn_names(&members).map_err(|error| at_line(row.line, error))?;
-        dealer.deal(&members, columns).map_err(|fault| fault.located(place))?;
-        if let Some(shape) = dealer.last.as_ref().filter(|_| is_for_changes) {
+        let line = rows.read_row(columns)?;
+        if let Some(shape) = line.and(rows.dealer.last.as_ref()) {
             // The receiver lives as long as the chunks do.
             _ = sender.send(shape.lacking.clone());
         }
-        Ok(Some(row.line))
+        Ok(line)
     });
-    if !is_for_changes {
-        return chunks;
-    }
     Box::new(chunks.flat_map(move |chunk| {
         match chunk.and_then(|chunk| split(&chunk, &Vec::from_iter(shapes.try_iter()), &whole)) {
             Ok(parts) => parts.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
         }
     }))
+}
+
+struct JsonRows {
+    values: JsonValues,
+    dealer: Dealer,
+}
+
+impl RowReader for JsonRows {
+    fn read_row(&mut self, columns: &mut [StringBuilder]) -> Result<Option<u64>> {
+        let Some(row) = self.values.advance()? else { return Ok(None) };
+        let place = |_| format!("line {}", row.line);
+        let members = row.members()?;
+        self.dealer.learn_names(&members).map_err(|error| at_line(row.line, error))?;
+        self.dealer.deal(&members, columns).map_err(|fault| fault.located(place))?;
+        Ok(Some(row.line))
+    }
+
+    fn text(&mut self) -> &mut Text {
+        &mut self.values.text
+    }
+
+    fn fork(&self, text: Text) -> Option<Self> {
+        let Dealer { schema, reading, folder_values, typed, has_keys, .. } = &self.dealer;
+        let dealer = Dealer {
+            schema: schema.clone(),
+            reading: reading.fork(),
+            folder_values: folder_values.clone(),
+            typed: typed.clone(),
+            last: None,
+            has_keys: *has_keys,
+        };
+        Some(Self { values: self.values.fork(text)?, dealer })
+    }
+
+    fn join(&mut self, fork: Self) {
+        self.dealer.reading.join(&fork.dealer.reading);
+    }
 }
 
 struct Dealer {

@@ -22,7 +22,7 @@ enum Position {
 }
 
 pub struct JsonValues {
-    text: Text,
+    pub(super) text: Text,
     position: Position,
     /// Whether the array is within `{"rows": …}`.
     is_wrapped: bool,
@@ -76,6 +76,12 @@ impl JsonValues {
             (None, _) => {}
         }
         Ok(values)
+    }
+
+    /// The values in a part of its text, if that is JSON Lines.
+    pub(super) fn fork(&self, text: Text) -> Option<Self> {
+        let is_lines = self.position == Position::BetweenLines;
+        is_lines.then(|| Self { text, frame: None, spans: Vec::new(), ..*self })
     }
 
     pub fn advance(&mut self) -> Result<Option<JsonRow<'_>>> {
