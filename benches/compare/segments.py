@@ -6,6 +6,7 @@ function imports its own system, so that a new process loads no other.
 """
 
 import os
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -33,20 +34,43 @@ def turns(kind: str, setup: Setup) -> dict[str, Turn]:
 
 
 def key_turns(setup: Setup) -> dict[str, Turn]:
-    """ebbstore alone, on `events` with keys of 32 hex digits."""
+    """ebbstore alone, on `events` with keys of 32 hex digits.
+
+    By default a large write is grouped by expiry, and makes ten segments in the place of one.
+    """
+    cases = (
+        ("events", 10, False),
+        ("hashes", 10, False),
+        ("hashes", 2, False),
+        ("hashes", 20, False),
+        ("hashes", 20, True),
+    )
 
     def turn(out: Path, check: bool) -> Figures:
         figures = {}
-        for kind, millions in ("events", 10), ("hashes", 10), ("hashes", 2), ("hashes", 20):
+        for kind, millions, is_grouped in cases:
             work = workload.load(kind, int(millions * 1e6 * setup.scale), setup.work)
-            folder = out / f"{kind}-{millions}"
-            in_new_process(ebbstore_ingest, work, folder)
+            segments = ebbstore_load(setup, work, out / "collection", is_grouped)
             keys = "Int64" if kind == "events" else "text"
-            seconds = ebbstore_compact(setup, work, folder, check)
-            figures[f"Compact {millions}M rows with {keys} keys, s"] = seconds
+            job = f"Compact {millions}M rows with {keys} keys, in {segments} segments, s"
+            figures[job] = ebbstore_compact(setup, work, out / "collection", check)
+            shutil.rmtree(out / "collection")
         return figures
 
     return {"ebbstore": turn}
+
+
+def ebbstore_load(setup: Setup, work: Workload, folder: Path, is_grouped: bool) -> int:
+    """Returns the number of segments with rows."""
+    parts = sorted((work.folder / "input").iterdir())
+    command(setup.ebbstore, "create", folder, "--like", parts[0], "--key=id", "--ttl-field=ttl")
+    grouping = () if is_grouped else ("--no-grouping",)
+    for part in parts:
+        command(setup.ebbstore, "insert", folder, part, *grouping)
+        command(setup.ebbstore, "flush", folder, *grouping)
+    command(setup.ebbstore, "delete", folder, "--keys", work.folder / "deletes.parquet")
+    command(setup.ebbstore, "flush", folder)
+    return len(list(folder.glob("insert_log/*/*/*")))
 
 
 def floor(work: Workload, out: Path, check: bool) -> Figures:

@@ -21,6 +21,7 @@ const RUNS: usize = 3;
 /// Forced compactions of copies of one workload.
 struct Trial {
     loaded: TempDir,
+    segments: usize,
     stored_bytes: u64,
     compacted: Option<TempDir>,
     seconds: Vec<f64>,
@@ -31,9 +32,18 @@ struct Trial {
 impl Trial {
     fn new(workload: Workload) -> Self {
         let loaded = scratch();
-        let stored_bytes =
-            workload.load(loaded.path()).segments().iter().map(|s| s.stored_bytes()).sum();
-        Self { loaded, stored_bytes, compacted: None, seconds: vec![], peak_heap: 0, bytes_out: 0 }
+        let all = workload.load(loaded.path()).segments();
+        let stored_bytes = all.iter().map(|info| info.stored_bytes()).sum();
+        let segments = all.iter().filter(|info| info.num_of_rows() > 0).count();
+        Self {
+            loaded,
+            segments,
+            stored_bytes,
+            compacted: None,
+            seconds: vec![],
+            peak_heap: 0,
+            bytes_out: 0,
+        }
     }
 
     fn run(&mut self) {
@@ -55,6 +65,7 @@ impl Trial {
             "seconds": quantile(self.seconds.clone(), 0.5),
             "seconds to write as many bytes": median_of(RUNS, || write_and_sync(self.bytes_out)),
             "peak heap MiB": round(self.peak_heap as f64 / MIB),
+            "segments": self.segments,
         })
     }
 }
@@ -80,6 +91,7 @@ pub fn shapes() -> Value {
         ("disjoint keys", Workload { is_disjoint: true, ..VECTORS }),
         ("events", EVENTS),
         ("varchar keys", Workload { has_text_keys: true, ..EVENTS }),
+        ("varchar keys, grouped", Workload { has_text_keys: true, is_grouped: true, ..EVENTS }),
         ("1000 tiny segments", Workload { rows: 100_000, segments: 1000, ..VECTORS }),
     ];
     let measure = |(name, workload): (&str, _)| {

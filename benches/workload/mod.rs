@@ -11,6 +11,7 @@ use ebbstore::arrow::array::{
     StringArray, TimestampMicrosecondArray,
 };
 use ebbstore::arrow::datatypes::{DataType as Arrow, Field as ArrowField};
+use ebbstore::compaction::Policy;
 use ebbstore::{Collection, DataType, Field, ManualClock, Options, Schema};
 use fastrand::Rng;
 
@@ -25,6 +26,8 @@ pub struct Workload {
     /// `None` for a Double in place of the vector.
     pub dimension: Option<u32>,
     pub has_text_keys: bool,
+    /// Lets each write be split by expiry, as it is by default once it is large enough.
+    pub is_grouped: bool,
     /// Gives each segment a range of keys of its own, and lets no row die.
     pub is_disjoint: bool,
 }
@@ -34,6 +37,7 @@ pub const VECTORS: Workload = Workload {
     segments: 16,
     dimension: Some(128),
     has_text_keys: false,
+    is_grouped: false,
     is_disjoint: false,
 };
 
@@ -68,7 +72,9 @@ impl Workload {
     /// Creates the collection, with each segment flushed and the deletes in L0.
     pub fn load(&self, folder: &Path) -> Collection {
         // Large enough that each write makes one segment, at ten times the size too.
-        let collection = options().memory_budget(2 << 30).create(folder, &self.schema()).unwrap();
+        let policy = Policy::default().group_by_expiry(self.is_grouped);
+        let collection =
+            options().memory_budget(2 << 30).policy(policy).create(folder, &self.schema()).unwrap();
         let mut rng = Rng::with_seed(7);
         let mut members = vec![Vec::new(); self.segments as usize];
         for id in 0..self.rows {
