@@ -1,5 +1,6 @@
 //! Errors, sorted by what the caller does next.
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -45,6 +46,10 @@ pub enum ErrorKind {
 /// An error with a [kind](Error::kind), and the file and offset it concerns where there are any.
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
+
+// Its source may be of any type, but is only ever shown.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
 
 #[derive(Clone)]
 struct Details {

@@ -24,6 +24,14 @@ const _: [(); 7] = [
     is_send_and_sync::<Maintenance>(),
 ];
 
+const fn is_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+const _: [(); 4] = [
+    is_unwind_safe::<ebbstore::Error>(),
+    is_unwind_safe::<ebbstore::SchemaBuilder>(),
+    is_unwind_safe::<ebbstore::binlog::Binlog>(),
+    is_unwind_safe::<ebbstore::repair::Verification>(),
+];
+
 #[test]
 fn every_read_sees_a_prefix_of_the_writes() {
     let fixture =
