@@ -188,12 +188,12 @@ fn stop_at_every_change(
     for (method, action) in [("PUT", "stop_before"), ("PUT", "stop_after"), ("POST", "stop_after")]
     {
         for skip in 0.. {
-            let storage = options.open(&format!("{URL}/{method}-{action}-{skip}")).unwrap();
+            let connect = || options.open(&format!("{URL}/{method}-{action}-{skip}")).unwrap();
+            let storage = connect();
             for (path, _) in prepared.list("").unwrap() {
                 storage.publish(&path, prepared.read(&path).unwrap()).unwrap();
             }
-            let location = Location::storage(storage);
-            let writer = Collection::open(location.clone()).unwrap();
+            let writer = Collection::open(Location::storage(storage)).unwrap();
             writer.insert(&plain(3..5, "new")).unwrap();
             writer.delete(&keys([0])).unwrap();
             if is_flushed {
@@ -204,7 +204,8 @@ fn stop_at_every_change(
             drop(writer);
             let was_stopped = s3.heal() > 0;
 
-            let reopened = Collection::open(location).unwrap();
+            // The old client may not have noticed yet that the stop closed its connections.
+            let reopened = Collection::open(Location::storage(connect())).unwrap();
             let expected = ["1|old", "2|old", "3|new", "4|new"];
             assert_eq!(contents(&reopened), expected, "{action} at {method} {skip}");
             if !was_stopped {
