@@ -99,7 +99,7 @@ pub(super) fn take_apart(snapshot: &Snapshot) -> Result<(Frame, Vec<Bytes>)> {
         Ok(Piece { sealed, partition: part.partition(), growing }.encode_to_vec().into())
     };
     let segments = view.version.level_zero().map(|segment| segment.info.clone()).collect();
-    let unflushed = view.growing.iter().flat_map(Growing::written_keys);
+    let unflushed = view.growing().iter().flat_map(Growing::written_keys);
     let Moment { timestamp, micros } = snapshot.moment();
     let frame = Frame {
         manifest: encode_checkpoint(&Manifest { catalog: view.catalog().clone(), segments }).into(),
@@ -108,7 +108,7 @@ pub(super) fn take_apart(snapshot: &Snapshot) -> Result<(Frame, Vec<Bytes>)> {
         expiry_micros: micros,
         deletes: unflushed.map(keys).collect::<Result<_>>()?,
         patches: view
-            .growing
+            .growing()
             .iter()
             .flat_map(Growing::patches)
             .map(patches)
@@ -163,7 +163,7 @@ impl Frame {
 
         let store = Store::new(storage, schema.key(), TASK_CACHE_BYTES);
         let version = Arc::new(Version::of(&store, manifest));
-        let view = View { version, growing, last_write: Timestamp::from_raw(self.last_write) };
+        let view = View::new(Timestamp::from_raw(self.last_write), growing, version);
         let timestamp = Timestamp::from_raw(self.timestamp);
         let time = ReadTime::Fixed(Moment { timestamp, micros: self.expiry_micros });
         Ok(Snapshot { view: Arc::new(view), time, pin: None })

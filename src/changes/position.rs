@@ -129,7 +129,8 @@ impl Snapshot {
     /// fields. Fails with [`ErrorKind::HistoryGone`] if they cannot be told exactly.
     pub fn at_position(&self, position: Position) -> Result<Self> {
         position.check_in(self.view.catalog(), self.view.last_write)?;
-        let view = View { last_write: position.last_write, ..View::clone(&self.view) };
+        let mut view = View::clone(&self.view);
+        view.last_write = position.last_write;
         Ok(Self { view: Arc::new(view), time: ReadTime::Fixed(position.moment()), ..self.clone() })
     }
 }

@@ -11,7 +11,7 @@ use super::Position;
 use super::difference::{Changed, Difference};
 use crate::error::Result;
 use crate::parallel;
-use crate::query::{AnySegment, FEW_ROWS, Located, Picked, Projection};
+use crate::query::{AnySegment, Located, Picked, Projection};
 use crate::segment::{ChunkLimits, DeleteSource};
 
 /// The changes of several chunks share a batch, until it has about this many.
@@ -140,9 +140,8 @@ impl Changes {
         if kinds.is_empty() {
             return Ok(None);
         }
-        let is_large = picked.readers.len() > 2 * PARALLEL_CHUNKS || kinds.len() > FEW_ROWS;
         let columns =
-            parallel::try_map_if(is_large, self.projection.fields(), |field| picked.column(field))?;
+            picked.columns(self.projection.fields(), picked.readers.len() > 2 * PARALLEL_CHUNKS)?;
         let mut columns = self.projection.batch(columns, kinds.len())?.columns().to_vec();
         columns.push(Arc::new(StringArray::from_iter_values(kinds)));
         Ok(Some(RecordBatch::try_new(self.schema(), columns)?))

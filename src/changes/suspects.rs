@@ -33,7 +33,7 @@ impl Interval {
     pub fn new(before: Selector, after: Selector) -> Result<Self> {
         let (view, span) = (&after.view, Span(before.writes_through(), after.writes_through()));
         let in_level_zero = view.version.level_zero().flat_map(Segment::delta_logs);
-        let unflushed = view.growing.iter().flat_map(Growing::delete_sources);
+        let unflushed = view.growing().iter().flat_map(Growing::delete_sources);
         let loose_deletes = deletes_within(view, span, in_level_zero.chain(unflushed))?;
         Ok(Self { before, after, span, loose_deletes })
     }
@@ -59,7 +59,8 @@ impl Interval {
 
     pub fn suspects(&self, located: &Located, deletes: &[DeleteSource]) -> Result<Suspects> {
         let (Located { segment, chunk }, view) = (located, &self.after.view);
-        let mut hits = chunk.hits_by(view.growing.iter().flat_map(Growing::patches), self.span)?;
+        let mut hits =
+            chunk.hits_by(view.growing().iter().flat_map(Growing::patches), self.span)?;
         if let Some(sealed) = segment.as_sealed() {
             hits.extend(sealed.hits_on(chunk, self.span)?);
         }

@@ -300,9 +300,9 @@ fn with_unflushed(
     first_id: i64,
 ) -> Result<Vec<Arc<SegmentInfo>>> {
     let sink = sink_in(target, view, options, first_id);
-    let keys: Vec<_> = view.growing.iter().flat_map(Growing::written_keys).cloned().collect();
+    let keys: Vec<_> = view.growing().iter().flat_map(Growing::written_keys).cloned().collect();
     let (new, output, patches) =
-        (sink.write_growing(view, &keys, None)?, &sink.output, KeyedPatches::of(&view.growing));
+        (sink.write_growing(view, &keys, None)?, &sink.output, KeyedPatches::of(view.growing()));
     let all = copied.into_iter().chain(new.iter().cloned().map(Arc::new));
     let mut all: Vec<_> = all.map(|info| Segment::open(&output.store, info)).collect();
     if !patches.chunks.is_empty() {

@@ -171,7 +171,7 @@ fn keys_matching(view: &View, wanted: &Filter) -> Result<Vec<ArrayRef>> {
     };
     let search = |segment: Option<&Segment>, chunk: &Arc<Chunk>| {
         let mut hits = segment.map_or(Ok(Vec::new()), |own| own.hits_on(chunk, Span::ALL))?;
-        hits.extend(chunk.hits_by(view.growing.iter().flat_map(Growing::patches), Span::ALL)?);
+        hits.extend(chunk.hits_by(view.growing().iter().flat_map(Growing::patches), Span::ALL)?);
         let mut matches = match may_match(&Reader::new(chunk.clone(), Reuse::Never)) {
             true => Mask::Bits(predicate.evaluate(chunk.rows, &|field| chunk.column_once(field))?),
             false => Mask::None,

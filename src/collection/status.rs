@@ -203,7 +203,7 @@ impl Collection {
             oldest_readable: snapshot.oldest_readable(),
             oldest_readable_micros: view.schema().timeline().micros_at(snapshot.oldest_readable()),
             expiring: OUTLOOK.into_iter().map(expiring).collect::<Result<_>>()?,
-            unflushed_deletes: view.growing.iter().map(|g| g.deletes().rows() as u64).sum(),
+            unflushed_deletes: view.growing().iter().map(|g| g.deletes().rows() as u64).sum(),
             log_bytes: wal::size(storage)?,
             unreferenced_bytes: unreferenced.total().bytes,
             pinned_versions: pins::count_older(&view.version)?,

@@ -14,12 +14,29 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }
 
+const CACHE_LINE_BYTES: usize = 64;
+/// Past so many bytes on end, the processor reads ahead by itself.
+const MOST_PREFETCHED_BYTES: usize = 512;
+
 /// Brings values into the cache, by reading one from each line.
 #[inline(always)]
 pub(crate) fn touch<T: Copy>(values: &[T]) {
-    const CACHE_LINE_BYTES: usize = 64;
     for value in values.iter().step_by(CACHE_LINE_BYTES / size_of::<T>()) {
         std::hint::black_box(*value);
+    }
+}
+
+/// As [`touch`], for a few bytes. Where the processor allows, other work goes on while they come.
+#[inline(always)]
+pub(crate) fn prefetch(bytes: &[u8]) {
+    let bytes = &bytes[..bytes.len().min(MOST_PREFETCHED_BYTES)];
+    for byte in bytes.iter().step_by(CACHE_LINE_BYTES).chain(bytes.last()) {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+            sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::from_ref(byte).cast());
+            continue;
+        }
+        std::hint::black_box(*byte);
     }
 }
 

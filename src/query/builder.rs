@@ -6,7 +6,8 @@ use arrow::array::{Array, RecordBatch};
 use arrow::compute::concat_batches;
 
 use super::key_walk::KeyWalk;
-use super::projection::{Picked, Projection};
+use super::picked::Picked;
+use super::projection::Projection;
 use super::scan::{ScanOrder, Window};
 use super::top::Top;
 use super::{AnySegment, Cursor, Located, Scan, Search, Selector, Snapshot};
@@ -273,9 +274,7 @@ impl Query {
             places.dedup_by_key(|place| place.0);
             rows.picks.extend(places.iter().map(|place| place.1));
             let keys = keys.take(places.iter().map(|place| place.0)).to_array();
-            store.overlapping(|| {
-                projection.take(&rows.readers, &rows.picks, Some((&store.key, keys)))
-            })
+            store.overlapping(|| projection.take(&rows.readers, &rows.picks, Some(keys)))
         };
         const KEYS_FOR_MORE_THREADS: usize = 256;
         match store.is_remote() || keys.len() < KEYS_FOR_MORE_THREADS {

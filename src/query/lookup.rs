@@ -216,7 +216,7 @@ impl Selector {
             return Ok(Matching { reader: flushed, rows: Mask::None });
         }
         let undeleted = Mask::All.without(rows.len(), deleted);
-        let hits = Hits::of_keys(&view.growing, rows, keys, through, written, chunk.times.last)?;
+        let hits = Hits::of_keys(view.growing(), rows, keys, through, written, chunk.times.last)?;
         let reader = flushed.under(Overlay::of_some_rows(&hits)?);
         let (visibility, some) = (self.visibility(), SomeRows(&reader, rows));
         let rows = (undeleted.and_then(|| visibility.written(&some, 0..rows.len()))?)
@@ -231,7 +231,7 @@ impl Selector {
             |growing: &Growing| Some(growing.inserted_keys()?.last_row_with(key, through)?.2);
         let (growing, inserted) = self
             .view
-            .growing
+            .growing()
             .iter()
             .filter_map(|own| Some((own, inserted_in(own)?)))
             .max_by_key(|own| own.1)?;

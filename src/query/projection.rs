@@ -2,114 +2,19 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::ops::Range;
+
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
 use serde_json::value::RawValue;
 
+use super::picked::Gathering;
 use crate::error::{Error, Result};
-use crate::parallel;
+
 use crate::schema::{Field, Schema, TIMESTAMP_FIELD, WRITTEN_FIELD_NAME, write_times};
-use crate::segment::{Pick, Reader, gather};
+use crate::segment::{Pick, Reader};
 use crate::visibility::Rows;
-
-/// Fewer rows than this are not worth handing to other threads.
-const PARALLEL_ROWS: usize = 256;
-
-/// Rows of several chunks, in some order.
-#[derive(Default)]
-pub(crate) struct Picked {
-    pub readers: Vec<Reader>,
-    pub picks: Vec<Pick>,
-}
-
-/// How to read some picked rows: chunk by chunk, so that only about those rows are held, however
-/// many chunks they are in.
-struct Gathering<'a> {
-    parts: Vec<(&'a Reader, Taken)>,
-    /// From the parts. `None` if the only part is the result.
-    picks: Option<Vec<Pick>>,
-}
-
-enum Taken {
-    Span(Range<usize>),
-    Rows(Vec<u32>),
-}
-
-impl Picked {
-    pub fn add(&mut self, reader: Reader, rows: impl IntoIterator<Item = u32>) {
-        self.picks.extend(rows.into_iter().map(|row| Pick::new(self.readers.len(), row as usize)));
-        self.readers.push(reader);
-    }
-
-    /// The values of a field. There is at least one row.
-    pub fn column(&self, field: &Field) -> Result<ArrayRef> {
-        Gathering::of(&self.readers, &self.picks).column(field, self.picks.len() >= PARALLEL_ROWS)
-    }
-}
-
-impl<'a> Gathering<'a> {
-    fn of(readers: &'a [Reader], picks: &[Pick]) -> Self {
-        // A short page of one chunk, in whatever order, is one call for each column.
-        if let [only] = readers
-            && picks.len() < PARALLEL_ROWS
-        {
-            let rows = picks.iter().map(|pick| pick.row() as u32).collect();
-            return Self { parts: vec![(only, Taken::Rows(rows))], picks: None };
-        }
-        // For each reader: its rows, the first and the end of their span, and the part that it is.
-        let mut extents = vec![(0, usize::MAX, 0, 0); readers.len()];
-        for pick in picks {
-            let (count, start, end, _) = &mut extents[pick.source()];
-            (*count, *start, *end) =
-                (*count + 1, pick.row().min(*start), (pick.row() + 1).max(*end));
-        }
-        let mut parts = Vec::new();
-        for (reader, (count, start, end, part)) in
-            readers.iter().zip(&mut extents).filter(|own| own.1.0 > 0)
-        {
-            *part = parts.len();
-            let is_dense = *end - *start <= 2 * *count;
-            parts.push((
-                reader,
-                if is_dense {
-                    Taken::Span(*start..*end)
-                } else {
-                    Taken::Rows(Vec::with_capacity(*count))
-                },
-            ));
-        }
-        let place = |pick: &Pick| {
-            let part = extents[pick.source()].3;
-            Pick::new(
-                part,
-                match &mut parts[part].1 {
-                    Taken::Span(span) => pick.row() - span.start,
-                    Taken::Rows(rows) => {
-                        rows.push(pick.row() as u32);
-                        rows.len() - 1
-                    }
-                },
-            )
-        };
-        let picks: Vec<_> = picks.iter().map(place).collect();
-        let is_as_taken =
-            parts.len() == 1 && picks.iter().enumerate().all(|(at, pick)| pick.row() == at);
-        Self { parts, picks: (!is_as_taken).then_some(picks) }
-    }
-
-    fn column(&self, field: &Field, is_large: bool) -> Result<ArrayRef> {
-        let read = |(reader, taken): &(&Reader, Taken)| match taken {
-            Taken::Span(span) => reader.span(field, span.clone()),
-            Taken::Rows(rows) => reader.take(field, rows),
-        };
-        let Some(picks) = &self.picks else { return read(&self.parts[0]) };
-        let parts = parallel::try_map_if(is_large, &self.parts, read)?;
-        gather(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(), picks)
-    }
-}
 
 #[derive(Clone)]
 pub(crate) struct Projection {
@@ -185,22 +90,27 @@ impl Projection {
         self.batch(columns.collect::<Result<_>>()?, 1)
     }
 
-    /// Some rows of some chunks. The caller may have one field's values for them already.
+    /// Some rows of some chunks. The caller may have their keys already.
     pub fn take(
         &self,
         readers: &[Reader],
         picks: &[Pick],
-        known: Option<(&Field, ArrayRef)>,
+        keys: Option<ArrayRef>,
     ) -> Result<RecordBatch> {
         if picks.is_empty() {
             return Ok(RecordBatch::new_empty(self.arrow.clone()));
         }
-        let (gathering, is_large) = (Gathering::of(readers, picks), picks.len() >= PARALLEL_ROWS);
-        let column = |field: &Field| match &known {
-            Some((known, values)) if known.id() == field.id() => Ok(values.clone()),
-            _ => gathering.column(field, is_large),
+        let (gathering, fields) = (Gathering::of(readers, picks), self.fields());
+        let key_position = || fields.iter().position(|field| field.id() == self.schema.key().id());
+        let columns = match keys.and_then(|keys| Some((key_position()?, keys))) {
+            Some((at, keys)) => {
+                let mut others = gathering.columns(&[&fields[..at], &fields[at + 1..]].concat())?;
+                others.insert(at, keys);
+                others
+            }
+            None => gathering.columns(fields)?,
         };
-        self.batch(parallel::try_map_if(is_large, self.fields(), column)?, picks.len())
+        self.batch(columns, picks.len())
     }
 
     fn narrow(&self, objects: &StringArray) -> Result<StringArray> {

@@ -11,7 +11,8 @@ use arrow::compute::FilterBuilder;
 use arrow::datatypes::SchemaRef;
 
 use super::key_walk::KeyWalk;
-use super::projection::{Picked, Projection};
+use super::picked::Picked;
+use super::projection::Projection;
 use super::selector::{FEW_ROWS, Matching, Selector};
 use super::{AnySegment, Located};
 use crate::error::Result;

@@ -216,7 +216,7 @@ impl Selector {
         let (segment, chunk) = (located.segment.as_sealed(), &*located.chunk);
         let mut flushed = self.flushed_reader(located, self.reuse)?;
         let verdict = self.verdict(&flushed);
-        let has_expired = self.view.growing.iter().all(|growing| growing.last_patch().is_none())
+        let has_expired = self.view.growing().iter().all(|growing| growing.last_patch().is_none())
             && self.visibility().all_expired(&flushed);
         if verdict == Some(false) || has_expired {
             return Ok(Matching { reader: flushed, rows: Mask::None });

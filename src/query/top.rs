@@ -10,7 +10,7 @@ use arrow::compute::kernels::cmp;
 use arrow::compute::{SortColumn, SortOptions, concat, lexsort_to_indices, sort_to_indices, take};
 
 use super::Located;
-use super::projection::Picked;
+use super::picked::Picked;
 use super::selector::{Matching, Selector};
 use crate::error::{Error, Result};
 use crate::parallel;
@@ -188,7 +188,10 @@ impl<'a> Top<'a> {
             values =
                 self.keep(&values, &UInt32Array::from_iter_values(reaching.set_indices_u32()))?;
         }
-        let keys = self.candidates.column(self.selector.view.schema().key())?;
+        let keys = self
+            .candidates
+            .columns(std::slice::from_ref(self.selector.view.schema().key()), false)?
+            .remove(0);
         let columns = [
             SortColumn { values: values.clone(), options },
             SortColumn { values: keys, options: None },

@@ -4,23 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::AnySegment;
+use super::unflushed::{Unflushed, add_part};
 use crate::error::{Error, Result};
 use crate::schema::{Field, Schema};
 use crate::segment::patches::{Span, Widened};
 use crate::segment::{
-    Chunk, ChunkLimits, ChunkList, Columns, DeleteSource, Growing, KeyRef, KeyedPatches, Level,
-    Reader, Reuse, Segment, same_timestamp,
+    Chunk, ChunkLimits, ChunkList, Columns, DeleteSource, Growing, KeyRef, Level, Reader, Reuse,
+    Segment, same_timestamp,
 };
 use crate::time::{Moment, Timestamp};
 use crate::versions::{Catalog, Version};
 use crate::visibility::{Deleted, Visibility};
-use crate::wal::{Part, Record};
+use crate::wal::{Packed, Part, Record};
 
 #[derive(Clone)]
 pub(crate) struct View {
     pub version: Arc<Version>,
-    /// Oldest first. A flush takes whole ones, and the last gains the new writes.
-    pub growing: Vec<Growing>,
+    unflushed: Unflushed,
     /// The view holds every write up to this one, and no other.
     pub last_write: Timestamp,
 }
@@ -29,7 +29,11 @@ impl View {
     /// The view of a version alone.
     pub fn of(version: impl Into<Arc<Version>>) -> Self {
         let version = version.into();
-        Self { last_write: version.catalog.flushed, growing: vec![Growing::default()], version }
+        Self::new(version.catalog.flushed, vec![Growing::default()], version)
+    }
+
+    pub fn new(last_write: Timestamp, growing: Vec<Growing>, version: Arc<Version>) -> Self {
+        Self { version, unflushed: Unflushed::new(growing), last_write }
     }
 
     pub fn catalog(&self) -> &Catalog {
@@ -40,21 +44,31 @@ impl View {
         &self.catalog().schema
     }
 
-    /// Adds a write to the newest growing segments.
+    /// The writes since the version, oldest first.
+    pub fn growing(&self) -> &[Growing] {
+        self.unflushed.growing(self.schema())
+    }
+
+    fn growing_mut(&mut self) -> &mut Vec<Growing> {
+        self.unflushed.growing_mut(&self.version.catalog.schema)
+    }
+
+    /// What gains the new writes, to tell its size by. It may lack a few small ones.
+    pub fn filling(&self) -> Option<&Growing> {
+        self.unflushed.without_backlog().last()
+    }
+
+    /// Adds a write that this process has just logged.
+    pub fn push(&mut self, write: Packed, limits: ChunkLimits) -> Result<()> {
+        self.last_write = write.timestamp();
+        self.unflushed.push(write, &self.version.catalog.schema, limits)
+    }
+
+    /// Adds a write that was read from the log: all of it, or if it does not fit the catalog, none.
     pub fn apply(&mut self, record: &Record, limits: ChunkLimits) -> Result<()> {
-        let chunks_of =
-            |part| Ok::<_, Error>(self.columns_of(part, record.timestamp)?.into_chunks(limits));
-        let chunks = record.parts.iter().map(chunks_of).collect::<Result<Vec<_>>>()?;
-        if let Some(growing) = self.growing.last_mut() {
-            for (part, chunks) in record.parts.iter().zip(chunks) {
-                match *part {
-                    Part::Insert { partition, .. } => growing.insert(partition, chunks, limits),
-                    Part::Delete { .. } => growing.delete(chunks, limits),
-                    Part::Patch { reprieve, .. } => {
-                        growing.patch(KeyedPatches { chunks, reprieve }, limits)
-                    }
-                }
-            }
+        let columns = record.parts.iter().map(|part| self.columns_of(part, record.timestamp));
+        for (part, columns) in record.parts.iter().zip(columns.collect::<Result<Vec<_>>>()?) {
+            add_part(self.growing_mut(), part, columns, limits);
         }
         self.last_write = record.timestamp;
         Ok(())
@@ -73,8 +87,9 @@ impl View {
 
     /// Has later writes start new growing segments, so that a flush can take the earlier ones.
     pub fn freeze(&mut self) {
-        if self.growing.last().is_none_or(|newest| newest.times().is_some()) {
-            self.growing.push(Growing::default());
+        let growing = self.growing_mut();
+        if growing.last().is_none_or(|newest| newest.times().is_some()) {
+            growing.push(Growing::default());
         }
     }
 
@@ -83,7 +98,7 @@ impl View {
     /// was not frozen for takes half of a growing segment.
     pub fn carries_over_to(&self, later: &Version) -> bool {
         let Catalog { epoch, flushed, schema, .. } = &later.catalog;
-        let mut times = self.growing.iter().filter_map(Growing::times);
+        let mut times = self.growing().iter().filter_map(Growing::times);
         self.last_write <= *flushed
             || ((*epoch, schema.version()) == (self.catalog().epoch, self.schema().version())
                 && !times.any(|times| times.first <= *flushed && *flushed < times.last))
@@ -93,8 +108,9 @@ impl View {
     /// writes which that has flushed.
     pub fn advance_to(&mut self, version: Arc<Version>) {
         let flushed = version.catalog.flushed;
-        self.growing.retain(|growing| growing.times().is_none_or(|times| flushed < times.last));
-        if self.growing.is_empty() {
+        self.growing_mut()
+            .retain(|growing| growing.times().is_none_or(|times| flushed < times.last));
+        if self.growing_mut().is_empty() {
             self.freeze();
         }
         (self.version, self.last_write) = (version, self.last_write.max(flushed));
@@ -102,11 +118,11 @@ impl View {
 
     /// The heap that its unflushed writes take.
     pub fn unflushed_bytes(&self) -> u64 {
-        self.growing.iter().map(Growing::heap_bytes).sum()
+        self.unflushed.heap_bytes()
     }
 
     pub fn has_unflushed_writes(&self) -> bool {
-        self.growing.iter().any(|growing| growing.times().is_some())
+        self.growing().iter().any(|growing| growing.times().is_some())
     }
 
     /// The timestamp of the last unflushed insert or delete of a key, up to a time.
@@ -115,17 +131,17 @@ impl View {
         let last = |growing: &Growing| {
             growing.inserted_keys().and_then(|keys| last_in(keys)).max(last_in(growing.deletes()))
         };
-        self.growing.iter().filter_map(last).max()
+        self.growing().iter().filter_map(last).max()
     }
 
     /// The earliest expiry that an unflushed patch puts off.
     pub fn reprieve(&self) -> i64 {
-        self.growing.iter().map(Growing::reprieve).min().unwrap_or(i64::MAX)
+        self.growing().iter().map(Growing::reprieve).min().unwrap_or(i64::MAX)
     }
 
     /// Whether any unflushed patch sets a field.
     pub fn patches(&self, field: &Field) -> bool {
-        self.growing.iter().any(|growing| growing.patches_field(field))
+        self.growing().iter().any(|growing| growing.patches_field(field))
     }
 
     /// A chunk of a sealed segment, or with `None` of a growing one, with its patches up to a time.
@@ -156,13 +172,13 @@ impl View {
     pub fn with_unflushed_patches(&self, flushed: Reader, through: Timestamp) -> Result<Reader> {
         let overlay = flushed
             .chunk
-            .unflushed_overlay(&self.growing, Span(self.catalog().flushed, through))?;
+            .unflushed_overlay(self.growing(), Span(self.catalog().flushed, through))?;
         Ok(flushed.under(overlay))
     }
 
     /// A sealed segment's summary, with room for what its patches have made of its rows.
     pub fn stats<'a>(&'a self, segment: &'a AnySegment) -> Option<Widened<'a>> {
-        segment.as_sealed()?.info.stats(&self.growing)
+        segment.as_sealed()?.info.stats(self.growing())
     }
 
     /// The highest timestamp in use. The present is never earlier, whatever the clock says.
@@ -224,7 +240,7 @@ impl View {
     }
 
     fn growing_segments(&self) -> impl Iterator<Item = AnySegment> {
-        let growing = self.growing.iter().flat_map(Growing::segments);
+        let growing = self.growing().iter().flat_map(Growing::segments);
         growing.map(|(partition, rows)| AnySegment::Growing { partition, rows: rows.clone() })
     }
 
@@ -232,7 +248,7 @@ impl View {
     pub fn delete_sources(&self, segment: Option<&Segment>) -> Vec<DeleteSource> {
         let mut sources =
             segment.map_or_else(Vec::new, |s| s.deletes_with(self.version.level_zero()));
-        sources.extend(self.growing.iter().flat_map(Growing::delete_sources));
+        sources.extend(self.growing().iter().flat_map(Growing::delete_sources));
         sources
     }
 

@@ -7,7 +7,8 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, GenericByteArray, PrimitiveArray, downcast_primitive,
+    Array, ArrayRef, AsArray, GenericByteArray, PrimitiveArray, StringArray, downcast_primitive,
+    downcast_primitive_array,
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use arrow::compute::interleave;
@@ -16,7 +17,7 @@ use arrow::datatypes::{
 };
 
 use crate::error::{Error, Result};
-use crate::kernels::{SHORT_CELL_BYTES, append_cell, touch};
+use crate::kernels::{SHORT_CELL_BYTES, append_cell, prefetch, touch};
 
 /// The picks whose cells are fetched together, and the most bytes that the cache will hold for them.
 const RUN_PICKS: usize = 8192;
@@ -73,6 +74,51 @@ pub(crate) fn gather(columns: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef>
         Arrow::Utf8 => cells::<Utf8Type>(columns, picks),
         Arrow::Binary => cells::<BinaryType>(columns, picks),
         _ => Ok(interleave(columns, &picks.iter().map(place).collect::<Vec<_>>())?),
+    }
+}
+
+/// The rows of a column from the last to the first. For a short page this takes half the time of a gather.
+pub(crate) fn reversed(column: &dyn Array) -> Result<ArrayRef> {
+    let nulls = || column.nulls().map(|nulls| NullBuffer::from_iter(nulls.iter().rev()));
+    downcast_primitive_array! {
+        column => Ok(reversed_numbers(column, nulls())),
+        Arrow::Utf8 => {
+            let texts = column.as_string::<i32>();
+            let (offsets, bytes) = (texts.value_offsets(), texts.value_data());
+            let (start, end) = (offsets[0], offsets[texts.len()]);
+            let mut cells = Vec::with_capacity((end - start) as usize + SHORT_CELL_BYTES);
+            for &[start, end] in offsets.array_windows().rev() {
+                append_cell(&mut cells, &bytes[start as usize..], (end - start) as usize);
+            }
+            let offsets = OffsetBuffer::new(offsets.iter().rev().map(|offset| end - offset).collect());
+            Ok(Arc::new(StringArray::try_new(offsets, cells.into(), nulls())?))
+        }
+        _ => gather(&[column], &Vec::from_iter((0..column.len()).rev().map(|row| Pick::new(0, row)))),
+    }
+}
+
+fn reversed_numbers<T: ArrowPrimitiveType>(
+    numbers: &PrimitiveArray<T>,
+    nulls: Option<NullBuffer>,
+) -> ArrayRef {
+    let values = numbers.values().iter().rev().copied().collect();
+    Arc::new(PrimitiveArray::<T>::new(values, nulls).with_data_type(numbers.data_type().clone()))
+}
+
+/// Starts to bring to hand the numbers of a short column, or the offsets of its text.
+pub(crate) fn prefetch_column(column: &dyn Array) {
+    downcast_primitive_array! {
+        column => prefetch(column.values().inner()),
+        Arrow::Utf8 => prefetch(column.as_string::<i32>().offsets().inner().inner()),
+        _ => {}
+    }
+}
+
+/// The same for the text itself, which can be found only once its offsets have come.
+pub(crate) fn prefetch_text(column: &dyn Array) {
+    if let Some(texts) = column.as_string_opt::<i32>() {
+        let offsets = texts.value_offsets();
+        prefetch(&texts.value_data()[offsets[0] as usize..offsets[texts.len()] as usize]);
     }
 }
 
@@ -161,7 +207,7 @@ fn nulls(columns: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::{BooleanArray, StringArray, TimestampMicrosecondArray};
+    use arrow::array::{BooleanArray, TimestampMicrosecondArray};
     use arrow::compute::cast;
     use proptest::collection::vec;
     use proptest::prelude::*;
@@ -197,6 +243,9 @@ mod tests {
                 }
                 let expected = interleave(&columns, &places).unwrap();
                 prop_assert_eq!(&gather(&columns, &picks).unwrap(), &expected);
+
+                let backwards = Vec::from_iter((0..columns[0].len()).rev().map(|row| (0, row)));
+                prop_assert_eq!(&reversed(columns[0]).unwrap(), &interleave(&columns, &backwards).unwrap());
             }
         }
     }

@@ -1,17 +1,16 @@
 //! Finding a chunk's rows by key.
 
-use std::hint::black_box;
 use std::ops::{Bound, Range};
 use std::sync::{Arc, OnceLock};
 
+use bytemuck::cast_slice;
+
 use super::keys::{KeyRef, Keys, gallop, is_above, is_below, partition_point};
 use super::sort::Words;
-use crate::kernels::touch;
+use crate::kernels::prefetch;
 
 /// So many text keys lie within a few lines of the processor's cache.
 const KEYS_PER_FENCE: usize = 8;
-/// The most that is fetched ahead for one search, which reads only the start of a long key.
-const FETCHED_BYTES: usize = 512;
 
 /// A chunk's keys in order.
 pub(crate) struct KeyIndex {
@@ -53,15 +52,16 @@ impl KeyIndex {
             Keys::Text(texts) => Some((texts, index.around(bound, 0))),
             Keys::Int(_) => None,
         };
-        let near: Vec<_> =
-            indexes.filter_map(near).filter(|(_, span)| span.len() <= 2 * KEYS_PER_FENCE).collect();
-        let bytes = near.iter().map(|(texts, span)| {
+        let near: Vec<_> = indexes
+            .filter_map(near)
+            .filter(|(_, span)| span.len() <= 2 * KEYS_PER_FENCE)
+            .inspect(|(texts, span)| {
+                prefetch(cast_slice(&texts.value_offsets()[span.start..=span.end]))
+            })
+            .collect();
+        for (texts, span) in near {
             let [start, end] = [span.start, span.end].map(|at| texts.value_offsets()[at] as usize);
-            &texts.value_data()[start..end.min(start + FETCHED_BYTES)]
-        });
-        for bytes in Vec::from_iter(bytes) {
-            touch(bytes);
-            black_box(bytes.last().copied());
+            prefetch(&texts.value_data()[start..end]);
         }
     }
 

@@ -42,7 +42,7 @@ pub(crate) use cache::Reuse;
 pub(crate) use chunk::Chunk;
 pub(crate) use deletes::{DeleteSet, DeleteSource};
 pub(crate) use description::{Description, runs_of};
-pub(crate) use gather::{Pick, gather};
+pub(crate) use gather::{Pick, gather, prefetch_column, prefetch_text, reversed};
 pub(crate) use growing::{ChunkList, Growing, drop_duplicates};
 pub(crate) use info::{ALL_PARTITIONS, Percentiles, StoredRows};
 pub use info::{Level, SegmentInfo, State};

@@ -21,6 +21,7 @@ use std::time::Instant;
 pub use bytes::Bytes;
 pub(crate) use handled::{Handled, Requests, replaced};
 pub use local::LocalStorage;
+pub(crate) use local::generation;
 pub use location::Location;
 #[cfg(feature = "object-store")]
 pub use object::ObjectOptions;

@@ -126,6 +126,7 @@ impl Versions {
     }
 
     pub fn check_usable(&self) -> Result<()> {
+        self.seat.check_process()?;
         self.failure().map_or(Ok(()), |cause| {
             let message = format!("the collection must be reopened, after this: {cause}");
             Err(Error::new(ErrorKind::MustReopen, message))

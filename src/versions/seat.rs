@@ -30,10 +30,17 @@ use super::signals::{Signals, Word};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::check_cancellation;
 use crate::storage::layout::{DUTIES, LOCK};
-use crate::storage::{Lock, LockMode, Storage, replaced};
+use crate::storage::{Lock, LockMode, Storage, generation, replaced};
 
 /// A wait starts with the first pause, and doubles it up to the second.
 const PAUSES: [Duration; 2] = [Duration::from_micros(20), Duration::from_millis(2)];
+
+/// For how long a look at the lock file vouches for the writes after it. The look takes as long as a small write.
+///
+/// A writer acknowledges a logged write only if it saw its lock in force less than this before the write
+/// ended. Any later writer got its own lock after that look, and waits this long before it reads the
+/// log. So it finds every write that was acknowledged.
+const LOCK_TERM: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Duty {
@@ -65,6 +72,10 @@ pub(crate) struct Seat {
     duties: [(Mutex<()>, String); 5],
     /// Whether the lock file had to be made, so that a writer may still have the one that went.
     made_lock: bool,
+    /// When it started on the last look that found its lock in force.
+    looked_at: Mutex<Option<Instant>>,
+    /// That of the process which took it.
+    generation: u64,
     /// `None` where nothing can keep writers out.
     lock: Option<Arc<Lock>>,
 }
@@ -88,6 +99,7 @@ impl Seat {
             true => {
                 let (lock, made_lock) = lock_file(&**storage, LOCK, mode)?;
                 let lock = lock.ok_or_else(|| refusal(&**storage, mode))?;
+                std::thread::sleep(LOCK_TERM);
                 // An exclusive handle can do without, as it must on a full disk.
                 let words = storage.shared_words(true);
                 (
@@ -112,7 +124,17 @@ impl Seat {
         }
         signals.word(Word::Opener).store(std::process::id().into(), SeqCst);
         let duties = Duty::paths().map(|path| (Mutex::new(()), path));
-        Ok(Self { storage: storage.clone(), signals, patience, duties, made_lock, lock })
+        let (looked_at, generation) = (Mutex::default(), generation());
+        Ok(Self {
+            storage: storage.clone(),
+            signals,
+            patience,
+            duties,
+            made_lock,
+            looked_at,
+            generation,
+            lock,
+        })
     }
 
     pub fn is_shared(&self) -> bool {
@@ -134,6 +156,21 @@ impl Seat {
             Some(lock) if !self.storage.is_in_force(lock)? => Err(replaced(&*self.storage)),
             _ => Ok(()),
         }
+    }
+
+    /// Fails if a write that has just been added to the log may be missed by another writer.
+    pub fn check_after_append(&self) -> Result<()> {
+        let (mut looked_at, now) = (self.looked_at.lock(), Instant::now());
+        if looked_at.is_none_or(|then| now - then >= LOCK_TERM) {
+            self.check()?;
+            *looked_at = Some(now);
+        }
+        Ok(())
+    }
+
+    /// Fails in a child of `fork`, whose appends would land on those of its parent.
+    pub fn check_process(&self) -> Result<()> {
+        if self.generation == generation() { Ok(()) } else { Err(replaced(&*self.storage)) }
     }
 
     /// Waits for its own threads for as long as they take, and for another process up to a limit.

@@ -62,7 +62,7 @@ impl AppendedLog {
         Ok(())
     }
 
-    fn write(&mut self, end: &mut LogPosition, frames: FrameBuffer) -> Result<()> {
+    fn write(&mut self, end: &mut LogPosition, frames: &FrameBuffer) -> Result<()> {
         let file = self.file(end.file)?;
         match file.write_at(end.offset, &frames.bytes) {
             Ok(()) => {
@@ -83,7 +83,7 @@ impl AppendedLog {
 }
 
 impl LogWriter for AppendedLog {
-    fn append(&mut self, end: &mut LogPosition, frames: FrameBuffer) -> Result<()> {
+    fn append(&mut self, end: &mut LogPosition, frames: &FrameBuffer) -> Result<()> {
         self.check_room(end, frames.bytes.len() as u64)?;
         self.write(end, frames)
     }
@@ -114,7 +114,8 @@ impl LogWriter for AppendedLog {
         let mut mark = FrameBuffer::at(end);
         mark.push_sync_mark();
         // The writes are durable without it, and the next frame attests to that.
-        self.write(end, mark).or_else(|error| if error.is_in_doubt() { Err(error) } else { Ok(()) })
+        self.write(end, &mark)
+            .or_else(|error| if error.is_in_doubt() { Err(error) } else { Ok(()) })
     }
 
     /// Even a file that looks clean may not be so on disk. An earlier recovery may have died before

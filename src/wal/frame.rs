@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{Heading, LogPosition, Record, parts, streams};
+use super::{Heading, LogPosition, Packed, Record, parts, streams};
 use crate::envelope::check_version;
 use crate::error::{Error, Result};
+use crate::packing::Unpacker;
 use crate::schema::Schema;
 use crate::time::Timestamp;
 
@@ -40,7 +41,7 @@ impl Frame {
         let mut decode = || match check_version(self.version.into()).map(|()| self.kind)? {
             SYNC_MARK => Ok(None),
             TICK => Ok(Some(Vec::new())),
-            CHANGES => parts::decode(&self.body, heading).map(Some),
+            CHANGES => parts::decode(&mut [Unpacker(&self.body)], heading).map(Some),
             earlier => streams::decode(earlier, self.body.clone()).map(Some),
         };
         let parts = decode().map_err(|error| error.at_offset(self.offset as usize))?;
@@ -53,27 +54,32 @@ pub(crate) struct FrameBuffer {
     pub bytes: Vec<u8>,
     /// Where the log will end once they are in it.
     end: LogPosition,
+    /// Where the parts of the last write start.
+    last_parts: usize,
 }
 
 impl FrameBuffer {
     pub fn at(end: &LogPosition) -> Self {
-        Self { bytes: Vec::with_capacity(256), end: end.clone() }
+        Self { bytes: Vec::with_capacity(256), end: end.clone(), last_parts: 0 }
     }
 
-    /// Adds a write to the collection with this identity and schema, and returns it as a replay
-    /// will find it. That is in memory of its own, where a caller's arrays may be slices that keep
-    /// far more alive, or lie in a buffer that another language goes on to change.
-    pub fn push(&mut self, of: (u64, &Schema), record: &Record) -> Result<Record> {
-        let start = self.start_frame();
-        let kind = if record.parts.is_empty() { TICK } else { CHANGES };
+    /// Adds a write to the collection with this identity and schema.
+    pub fn push(&mut self, of: (u64, &Schema), record: &Record) -> Result<()> {
+        let Record { timestamp, previous, ref parts } = *record;
+        let (start, kind) = (self.start_frame(), if parts.is_empty() { TICK } else { CHANGES });
         if kind == CHANGES {
-            parts::encode(&mut self.bytes, &mut self.end.heading, of, &record.parts)?;
+            parts::encode_heading(&mut self.bytes, &mut self.end.heading, of);
         }
-        let body = &self.bytes[start + HEADER_BYTES..];
-        let parts = parts::decode(body, &mut self.end.heading.clone())?;
-        self.finish_frame(start, kind, record.timestamp, record.previous);
-        (self.end.last_write, self.end.writes_end) = (record.timestamp, self.end.offset);
-        Ok(Record { parts, ..*record })
+        self.last_parts = self.bytes.len();
+        parts::encode(&mut self.bytes, of.1, parts)?;
+        self.finish_frame(start, kind, timestamp, previous);
+        (self.end.last_write, self.end.writes_end) = (timestamp, self.end.offset);
+        Ok(())
+    }
+
+    /// The write that was added last, which is `record`.
+    pub fn into_packed(self, record: &Record) -> Packed {
+        Packed::new(record, self.end.heading, self.bytes, self.last_parts)
     }
 
     pub fn push_sync_mark(&mut self) {
@@ -82,8 +88,8 @@ impl FrameBuffer {
     }
 
     /// Moves a position past the frames, which have been written at it.
-    pub(super) fn pass(self, end: &mut LogPosition) {
-        *end = self.end;
+    pub(super) fn pass(&self, end: &mut LogPosition) {
+        end.clone_from(&self.end);
     }
 
     fn start_frame(&mut self) -> usize {
@@ -112,7 +118,7 @@ impl FrameBuffer {
 /// A log file that is durable as soon as it exists, and says so.
 pub(crate) fn whole_file(number: u64, of: (u64, &Schema), records: &[Record]) -> Result<Vec<u8>> {
     let mut frames = FrameBuffer::at(&LogPosition::start_of(number, Timestamp::default()));
-    records.iter().try_for_each(|record| frames.push(of, record).map(drop))?;
+    records.iter().try_for_each(|record| frames.push(of, record))?;
     frames.end.synced = frames.end.offset;
     frames.push_sync_mark();
     Ok(frames.bytes)

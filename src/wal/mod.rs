@@ -3,6 +3,7 @@
 mod appended;
 pub(crate) mod frame;
 mod objects;
+mod packed;
 mod parts;
 mod replay;
 mod start;
@@ -11,6 +12,7 @@ mod streams;
 pub(crate) use appended::AppendedLog;
 use frame::FrameBuffer;
 pub(crate) use objects::ObjectLog;
+pub(crate) use packed::Packed;
 pub(crate) use parts::{Heading, Part};
 pub(crate) use replay::{LogPosition, replay, replay_newest};
 pub(crate) use start::{check_start, list, mark_start, size, sync_all, trim};
@@ -25,7 +27,7 @@ use crate::time::Timestamp;
 /// Adds to the log at a position, which is its end, and moves that on. After an error that is
 /// [in doubt](Error::is_in_doubt) the log's content is unknown. After any other it is as it was.
 pub(crate) trait LogWriter: Send {
-    fn append(&mut self, end: &mut LogPosition, frames: FrameBuffer) -> Result<()>;
+    fn append(&mut self, end: &mut LogPosition, frames: &FrameBuffer) -> Result<()>;
 
     /// The work that makes durable all that is appended so far, if any is not. Appends go on while
     /// it runs, but no other sync starts.

@@ -20,7 +20,7 @@ pub(crate) struct ObjectLog {
 }
 
 impl LogWriter for ObjectLog {
-    fn append(&mut self, end: &mut LogPosition, frames: FrameBuffer) -> Result<()> {
+    fn append(&mut self, end: &mut LogPosition, frames: &FrameBuffer) -> Result<()> {
         self.unstored.extend_from_slice(&frames.bytes);
         frames.pass(end);
         Ok(())

@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
+use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{Schema as ArrowSchema, SchemaRef};
 
 use crate::envelope::required;
 use crate::error::{Error, ErrorKind, Result};
-use crate::packing::{Unpacker, put_column, put_count};
+use crate::packing::{Unpacker, joined_column, put_column, put_count};
 use crate::schema::limits::MAX_FIELDS;
 use crate::schema::{DataType, Field, Schema};
 use crate::segment::Columns;
-use arrow::buffer::ScalarBuffer;
 
 const HEADING: u8 = 0;
 const INSERT: u8 = 1;
@@ -100,18 +100,20 @@ impl Heading {
     }
 }
 
-/// Appends the body of a frame. `heading` is the last in the file so far, if it has any.
-pub(super) fn encode(
+/// Appends a heading, unless `last`, the last in the file so far, says the same.
+pub(super) fn encode_heading(
     body: &mut Vec<u8>,
-    heading: &mut Option<Arc<Heading>>,
+    last: &mut Option<Arc<Heading>>,
     (identity, schema): (u64, &Schema),
-    parts: &[Part],
-) -> Result<()> {
+) {
     let own = Heading { identity, columns: schema.to_arrow(), key: schema.key_position() };
-    if heading.as_deref() != Some(&own) {
+    if last.as_deref() != Some(&own) {
         put_heading(body, identity, schema);
-        *heading = Some(Arc::new(own));
+        *last = Some(Arc::new(own));
     }
+}
+
+pub(super) fn encode(body: &mut Vec<u8>, schema: &Schema, parts: &[Part]) -> Result<()> {
     for part in parts {
         match part {
             Part::Insert { partition, .. } => {
@@ -153,20 +155,36 @@ fn put_heading(body: &mut Vec<u8>, identity: u64, schema: &Schema) {
     }
 }
 
-/// The reverse of [`encode`].
-pub(super) fn decode(body: &[u8], heading: &mut Option<Arc<Heading>>) -> Result<Vec<Part>> {
-    let (mut body, mut parts) = (Unpacker(body), Vec::with_capacity(1));
-    while !body.0.is_empty() {
-        let [kind] = body.array()?;
-        let read = match kind {
-            HEADING => read_heading(&mut body).map(|read| *heading = Some(Arc::new(read))),
-            _ => required(heading.as_deref(), "heading of the log")
-                .and_then(|heading| read_part(&mut body, kind, heading))
+/// The parts in the body of a frame. Several bodies must differ in nothing but their rows, and each
+/// part then has the rows of them all. `heading` is the last in the file so far, if it has any.
+pub(super) fn decode(
+    bodies: &mut [Unpacker<'_>],
+    heading: &mut Option<Arc<Heading>>,
+) -> Result<Vec<Part>> {
+    let mut parts = Vec::with_capacity(1);
+    while bodies.first().is_some_and(|body| !body.0.is_empty()) {
+        let read = match in_common(bodies, |body| body.array())? {
+            [HEADING] => {
+                in_common(bodies, read_heading).map(|read| *heading = Some(Arc::new(read)))
+            }
+            [kind] => required(heading.as_deref(), "heading of the log")
+                .and_then(|heading| read_part(bodies, kind, heading))
                 .map(|part| parts.push(part)),
         };
         read.map_err(|error| error.with_kind(ErrorKind::Corrupt))?;
     }
     Ok(parts)
+}
+
+/// Reads from the first body what the others have too, and moves them all past it.
+fn in_common<T>(
+    bodies: &mut [Unpacker<'_>],
+    read: impl FnOnce(&mut Unpacker<'_>) -> Result<T>,
+) -> Result<T> {
+    let (first, others) = required(bodies.split_first_mut(), "record")?;
+    let (length, value) = (first.0.len(), read(first)?);
+    others.iter_mut().try_for_each(|other| other.bytes(length - first.0.len()).map(drop))?;
+    Ok(value)
 }
 
 fn read_heading(body: &mut Unpacker<'_>) -> Result<Heading> {
@@ -185,34 +203,44 @@ fn read_heading(body: &mut Unpacker<'_>) -> Result<Heading> {
     Ok(Heading { identity, columns: Arc::new(columns), key: key as usize })
 }
 
-fn read_part(body: &mut Unpacker<'_>, kind: u8, heading: &Heading) -> Result<Part> {
-    let rows_of = |body: &mut Unpacker<'_>, columns: SchemaRef| {
-        let rows = body.count()?;
-        let values = columns.fields().iter().map(|field| body.column(field.data_type(), rows));
-        let values = values.collect::<Result<_>>()?;
-        Ok::<_, Error>(RecordBatch::try_new(columns, values)?)
-    };
+fn read_part(bodies: &mut [Unpacker<'_>], kind: u8, heading: &Heading) -> Result<Part> {
     Ok(match kind {
         INSERT => Part::Insert {
-            partition: body.number()? as i64,
-            rows: rows_of(body, heading.columns.clone())?,
+            partition: in_common(bodies, |body| body.number())? as i64,
+            rows: read_rows(bodies, heading.columns.clone())?,
         },
         DELETE => {
-            let rows = body.count()?;
-            Part::Delete {
-                keys: body.column(heading.columns.field(heading.key).data_type(), rows)?,
-            }
+            let (rows, key) = (counts(bodies)?, heading.columns.field(heading.key));
+            Part::Delete { keys: joined_column(bodies, key.data_type(), &rows)? }
         }
         PATCH => {
-            let (reprieve, mut positions) = (i64::from_le_bytes(body.array()?), vec![heading.key]);
-            for _ in 0..body.count()? {
-                let position = Some(body.number()? as usize).filter(|at| !positions.contains(at));
-                let position = position.filter(|&at| at < heading.columns.fields().len());
-                positions.push(required(position, "field of a patch")?);
-            }
-            let columns = Arc::new(heading.columns.project(&positions)?);
-            Part::Patch { rows: rows_of(body, columns)?, reprieve }
+            let reprieve = i64::from_le_bytes(in_common(bodies, |body| body.array())?);
+            let columns = in_common(bodies, |body| read_patched_fields(body, heading))?;
+            Part::Patch { rows: read_rows(bodies, columns)?, reprieve }
         }
         _ => return Err(Error::corrupt(format!("unknown part of a log record {kind}"))),
     })
+}
+
+/// The key comes first among them.
+fn read_patched_fields(body: &mut Unpacker<'_>, heading: &Heading) -> Result<SchemaRef> {
+    let mut positions = vec![heading.key];
+    for _ in 0..body.count()? {
+        let position = Some(body.number()? as usize).filter(|at| !positions.contains(at));
+        let position = position.filter(|&at| at < heading.columns.fields().len());
+        positions.push(required(position, "field of a patch")?);
+    }
+    Ok(Arc::new(heading.columns.project(&positions)?))
+}
+
+fn counts(bodies: &mut [Unpacker<'_>]) -> Result<Vec<usize>> {
+    bodies.iter_mut().map(Unpacker::count).collect()
+}
+
+fn read_rows(bodies: &mut [Unpacker<'_>], columns: SchemaRef) -> Result<RecordBatch> {
+    let rows = counts(bodies)?;
+    let values =
+        columns.fields().iter().map(|field| joined_column(bodies, field.data_type(), &rows));
+    let values = values.collect::<Result<_>>()?;
+    Ok(RecordBatch::try_new(columns, values)?)
 }

@@ -1,6 +1,6 @@
 //! Several inserts, updates and deletes, to be committed as one write.
 
-use arrow::array::{Array, ArrayRef, RecordBatch, make_array};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 
 use super::search::Search;
 use super::{Draft, Update, Write, Written};
@@ -119,12 +119,12 @@ impl WriteBatch {
 
     /// Deletes the rows with these keys.
     pub fn delete(&mut self, keys: &dyn Array) -> &mut Self {
-        self.then(Step::Delete { keys: make_array(keys.to_data()), counts: false })
+        self.then(Step::Delete { keys: keys.slice(0, keys.len()), counts: false })
     }
 
     /// Deletes the rows with these keys, and counts the keys that have none.
     pub fn delete_counting(&mut self, keys: &dyn Array) -> &mut Self {
-        self.then(Step::Delete { keys: make_array(keys.to_data()), counts: true })
+        self.then(Step::Delete { keys: keys.slice(0, keys.len()), counts: true })
     }
 
     /// Deletes the rows that match.

@@ -1,6 +1,6 @@
 //! The writes that change part of a row.
 
-use arrow::array::{Array, ArrayRef, RecordBatch, make_array};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 
 use super::change::Change;
 use super::search::Search;
@@ -54,7 +54,7 @@ enum Chosen {
 impl Update {
     /// An update of the rows with these keys.
     pub fn keys(keys: &dyn Array) -> Self {
-        Self::of(Chosen::Keys(make_array(keys.to_data())))
+        Self::of(Chosen::Keys(keys.slice(0, keys.len())))
     }
 
     /// An update of the keys in a batch, which sets its other columns. See [`Write::update`].

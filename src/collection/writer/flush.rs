@@ -135,14 +135,14 @@ impl Writer {
         let may_hit = |keys: &Arc<Chunk>| {
             view.version.sealed().any(|own| own.may_be_hit_by(&[DeleteSource::Chunk(keys.clone())]))
         };
-        let deletes = view.growing.iter().flat_map(|own| own.deletes().chunks.clone());
+        let deletes = view.growing().iter().flat_map(|own| own.deletes().chunks.clone());
         let deletes: Vec<_> = deletes.filter(|keys| horizon.is_none() || may_hit(keys)).collect();
         let rewrites = view
-            .growing
+            .growing()
             .iter()
             .filter_map(Growing::inserted_keys)
             .flat_map(|keys| keys.chunks.clone());
-        let patches = KeyedPatches::of(&view.growing);
+        let patches = KeyedPatches::of(view.growing());
         let feed: PatchFeed<'_> = &|record| record(&patches);
         let additions = Additions {
             sink: &sink,

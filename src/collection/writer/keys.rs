@@ -20,7 +20,7 @@ pub(in crate::collection) struct KeyGenerator(Signals);
 
 /// The least key that is above all those of a view, if keys are generated.
 pub(in crate::collection) fn next_key_after(view: &View) -> i64 {
-    let logged = view.growing.iter().flat_map(|growing| growing.row_chunks());
+    let logged = view.growing().iter().flat_map(|growing| growing.row_chunks());
     logged
         .filter_map(|chunk| key_after(view.schema(), &chunk.keys.max))
         .fold(view.catalog().next_key, i64::max)

@@ -69,7 +69,7 @@ impl Writer {
     }
 
     fn has_full_segment(&self, view: &View) -> bool {
-        let (options, Some(growing)) = (&self.handle.options, view.growing.last()) else {
+        let (options, Some(growing)) = (&self.handle.options, view.filling()) else {
             return false;
         };
         let (limits, (rows, bytes)) = (options.chunk_limits(), growing.largest());
@@ -83,7 +83,7 @@ impl Writer {
     /// Whether maintenance should flush: for size, age, idleness, room or the purge deadline.
     pub fn is_flush_due(&self) -> Result<bool> {
         let (view, options) = (self.handle.newest_view()?, &self.handle.options);
-        let times = view.growing.iter().filter_map(Growing::times).reduce(TimeRange::union);
+        let times = view.growing().iter().filter_map(Growing::times).reduce(TimeRange::union);
         let now = self.handle.now(&view);
         let has_aged = |write, age| now.has_reached(view.schema().timeline().after(write, age));
         let Some(TimeRange { first, last }) = times else {
@@ -97,7 +97,7 @@ impl Writer {
         };
         let is_old = has_aged(first, options.seal_age) || has_aged(last, options.seal_idle);
         if is_old
-            || view.growing.len() > 1
+            || view.growing().len() > 1
             || self.is_full()
             || self.has_met_full_disk.load(Relaxed)
         {
@@ -107,7 +107,7 @@ impl Writer {
         // Any write may have deleted or replaced a row, and rows may have come already expired.
         let overdue = view.schema().retention() + wait;
         let visibility = Visibility::new(view.schema(), now.minus(overdue), view.last_write);
-        for chunk in view.growing.iter().flat_map(Growing::row_chunks) {
+        for chunk in view.growing().iter().flat_map(Growing::row_chunks) {
             let rows = view.reader(None, chunk, visibility.writes_through(), Reuse::Never)?;
             if visibility.unexpired(&rows, 0..chunk.rows)?.count(chunk.rows) < chunk.rows {
                 return Ok(true);

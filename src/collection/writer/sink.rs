@@ -59,9 +59,9 @@ impl<'a> SegmentSink<'a> {
         deleted_keys: &[Arc<Chunk>],
         horizon: Option<Moment>,
     ) -> Result<Vec<SegmentInfo>> {
-        let all_deletes: Vec<_> = view.growing.iter().flat_map(Growing::delete_sources).collect();
+        let all_deletes: Vec<_> = view.growing().iter().flat_map(Growing::delete_sources).collect();
         let mut partitions = BTreeMap::<i64, Vec<Arc<Chunk>>>::new();
-        for (partition, rows) in view.growing.iter().flat_map(Growing::segments) {
+        for (partition, rows) in view.growing().iter().flat_map(Growing::segments) {
             let kept = rows.chunks.iter().map(|chunk| {
                 horizon.map_or(Ok(Some(chunk.clone())), |at| survivors(view, chunk, at))
             });

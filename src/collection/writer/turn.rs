@@ -148,15 +148,14 @@ impl Turn<'_> {
         let change = self.writer.signals().changing_log();
         let timestamp = self.stamp(&tail.view, supplied, has_read)?;
         let (catalog, mut frames) = (tail.view.catalog(), FrameBuffer::at(&tail.end));
-        let record = frames.push(
-            (catalog.lineage.identity, &catalog.schema),
-            &Record { timestamp, previous, parts },
-        )?;
+        let record = Record { timestamp, previous, parts };
+        frames.push((catalog.lineage.identity, &catalog.schema), &record)?;
         if is_logged {
-            versions.fatal_if_in_doubt(log.writer.append(&mut tail.end, frames))?;
+            versions.fatal_if_in_doubt(log.writer.append(&mut tail.end, &frames))?;
         }
         tail.end.last_write = timestamp;
-        let applied = Arc::make_mut(&mut tail.view).apply(&record, handle.options.chunk_limits());
+        let write = frames.into_packed(&record);
+        let applied = Arc::make_mut(&mut tail.view).push(write, handle.options.chunk_limits());
         versions.fatal(applied.map_err(Error::in_doubt))?;
         drop(change);
 
@@ -165,7 +164,7 @@ impl Turn<'_> {
         if is_logged && (has_changes || versions.stores_log_by_syncing()) {
             log.owed = timestamp;
         } else if is_logged {
-            versions.fatal(versions.seat.check().map_err(Error::in_doubt))?;
+            versions.fatal(versions.seat.check_after_append().map_err(Error::in_doubt))?;
         }
         tail.signals.log = handle.read_signals().log;
         if versions.seat.is_shared() || log.owed <= log.durable {

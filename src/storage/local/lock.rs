@@ -7,19 +7,24 @@
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::FileId;
 use crate::storage::LockMode;
 
-static TABLE: Mutex<Table> = Mutex::new(Table { files: Vec::new(), forks: 0, generation: 0 });
+static TABLE: Mutex<Table> = Mutex::new(Table { files: Vec::new(), forks: 0 });
+static GENERATION: AtomicU64 = AtomicU64::new(0);
+
+/// How many forks lie between this process and the first that locked a file.
+pub(crate) fn generation() -> u64 {
+    GENERATION.load(Relaxed)
+}
 
 struct Table {
     files: Vec<Option<File>>,
     /// How often this process has forked.
     forks: u64,
-    /// How many forks lie between the first process and this one.
-    generation: u64,
 }
 
 /// It is std's mutex, since `parking_lot`'s keeps its waiters where a child would find them.
@@ -62,7 +67,7 @@ impl FileLock {
                 Some(free) => *free = Some(file),
                 None => table.files.push(Some(file)),
             }
-            return Ok(Some(Self { slot, generation: table.generation, path: path.into(), id }));
+            return Ok(Some(Self { slot, generation: generation(), path: path.into(), id }));
         }
     }
 
@@ -70,14 +75,14 @@ impl FileLock {
     pub fn is_in_force(&self) -> io::Result<bool> {
         let found = super::unless_missing(fs::metadata(&self.path))?;
         let is_in_place = found.is_some_and(|found| FileId::of(&found) == self.id);
-        Ok(is_in_place && table().generation == self.generation)
+        Ok(is_in_place && generation() == self.generation)
     }
 }
 
 impl Drop for FileLock {
     fn drop(&mut self) {
         let mut table = table();
-        if table.generation == self.generation
+        if generation() == self.generation
             && let Some(file) = table.files.get_mut(self.slot).and_then(Option::take)
         {
             // Closing alone would leave the lock with a child that is about to run another program.
@@ -99,7 +104,7 @@ mod forking {
     use std::cell::RefCell;
     use std::sync::{MutexGuard, Once};
 
-    use super::{Table, table};
+    use super::{GENERATION, Relaxed, Table, table};
 
     thread_local! {
         /// Keeps the table still from just before a fork until just after it.
@@ -128,7 +133,7 @@ mod forking {
 
     extern "C" fn in_child() {
         if let Ok(Some(mut table)) = HELD.try_with(RefCell::take) {
-            table.generation += 1;
+            GENERATION.fetch_add(1, Relaxed);
             table.files.clear();
         }
     }

@@ -15,6 +15,7 @@ use super::layout::{LOCK, TEMPORARY_PREFIX, WAL};
 use super::{Lock, LockMode, LogFile, SharedWords, Storage, map};
 use crate::error::{Error, Result};
 use lock::FileLock;
+pub(crate) use lock::generation;
 use log::LocalLog;
 
 /// A folder on local disk.
@@ -276,11 +277,16 @@ impl FileId {
     }
 }
 
+/// What Windows answers to a read of a locked file.
+const ERROR_LOCK_VIOLATION: i32 = 33;
+
 /// Locks on Windows keep readers out too, so a manifest cannot be read in the instant in which a
 /// writer tests it for pins.
-fn despite_probes<T>(mut read: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    const ERROR_LOCK_VIOLATION: i32 = 33;
-    let retries = if cfg!(windows) { 1000 } else { 0 };
+fn despite_probes<T>(read: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    retry_while_locked(if cfg!(windows) { 1000 } else { 0 }, read)
+}
+
+fn retry_while_locked<T>(retries: u32, mut read: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..retries {
         match read() {
             Err(error) if error.raw_os_error() == Some(ERROR_LOCK_VIOLATION) => {
@@ -363,5 +369,15 @@ mod tests {
         let after = |code| or_plain_sync(&file, Err(io::Error::from_raw_os_error(code)), true);
         assert!(after(libc::ENOTSUP).is_ok());
         assert_eq!(after(libc::EIO).unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
+
+    #[test]
+    fn a_read_outlasts_a_short_lock_and_no_other_failure() {
+        let read_after = |code, failures| {
+            let mut answers = (0..failures).map(|_| Err(io::Error::from_raw_os_error(code)));
+            retry_while_locked(3, || answers.next().unwrap_or(Ok(()))).is_ok()
+        };
+        assert!(read_after(ERROR_LOCK_VIOLATION, 3));
+        assert!(!read_after(ERROR_LOCK_VIOLATION, 4) && !read_after(libc::EIO, 1));
     }
 }

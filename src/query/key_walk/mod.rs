@@ -5,22 +5,21 @@
 //! to one boundary, so that together they pass about as many rows as are wanted. Only those rows are
 //! then judged, and put in order.
 
-use std::ops::{Bound, Range};
+mod course;
+mod window;
+
+use std::ops::Bound;
 use std::sync::Arc;
 
-use super::projection::Picked;
-use super::selector::{FEW_ROWS, Matching, Selector};
-use super::{AnySegment, Located};
+use course::{Course, Part, Waiting};
+use window::{Opening, Window};
+
+use super::{AnySegment, FEW_ROWS, Picked, Selector};
 use crate::error::Result;
 use crate::parallel;
 use crate::schema::Field;
 use crate::segment::keys::{is_above, is_below, partition_point};
-use crate::segment::{
-    Chunk, ChunkLimits, Key, KeyIndex, KeyRange, KeyRef, Keys, Pick, Reader, Reuse,
-};
-
-/// Judging a row by its key costs about as much as judging so many with their whole chunk.
-const ROWS_PER_KEY: usize = 16;
+use crate::segment::{ChunkLimits, Key, KeyIndex, KeyRef, Keys, Pick, Reuse};
 
 /// A round takes so many steps in each window, and passes at most one more than it needs.
 const STEPS: usize = 4;
@@ -35,72 +34,6 @@ pub(super) struct KeyWalk {
     matched: u64,
 }
 
-/// What does not change in a walk.
-struct Course {
-    selector: Selector,
-    fields: Vec<Field>,
-    is_descending: bool,
-    low: Bound<Key>,
-    high: Bound<Key>,
-}
-
-struct Waiting {
-    /// None of its keys comes before this one.
-    first: Key,
-    segment: Arc<AnySegment>,
-    part: Part,
-}
-
-enum Part {
-    Segment,
-    /// Chunks whose keys follow each other.
-    Chunks(Range<usize>),
-    /// A chunk, and the positions in its order of keys that are left, once those are known.
-    Chunk(usize, Option<Range<usize>>),
-}
-
-/// A chunk that the walk has reached: see [`Part::Chunk`].
-struct Opening {
-    located: Located,
-    at: usize,
-    positions: Option<Range<usize>>,
-    index: Option<Arc<KeyIndex>>,
-}
-
-impl Opening {
-    fn of(segment: Arc<AnySegment>, at: usize, positions: Option<Range<usize>>) -> Result<Self> {
-        let chunk = segment.chunks()?[at].clone();
-        Ok(Self {
-            index: chunk.known_key_index(),
-            located: Located { segment, chunk },
-            at,
-            positions,
-        })
-    }
-}
-
-struct Window {
-    located: Located,
-    /// Ascending. The window is on a span of them.
-    keys: Arc<KeyIndex>,
-    span: Range<usize>,
-    /// The position of its chunk, and what is left of that, until the window has been passed.
-    rest: Option<(usize, Range<usize>)>,
-    rows: WindowRows,
-    row_bytes: u64,
-    /// Counted in the direction of travel: the keys that earlier rounds took, those that have been
-    /// passed, and those that the next step will have passed.
-    taken: usize,
-    passed: usize,
-    step_end: usize,
-}
-
-enum WindowRows {
-    /// The rows that the index gives, counted from this one.
-    From(usize),
-    Matching(Reader, Vec<u32>),
-}
-
 impl KeyWalk {
     /// `fields` are those that will be read. `start` is a bound in the direction of travel.
     pub fn new(
@@ -109,17 +42,7 @@ impl KeyWalk {
         is_descending: bool,
         start: Bound<Key>,
     ) -> Self {
-        let (mut low, mut high) = selector.key_hull();
-        let (near, is_inside): (_, fn(_, _) -> _) = match is_descending {
-            true => (&mut high, |key, bound| !is_above(key, bound)),
-            false => (&mut low, |key, bound| !is_below(key, bound)),
-        };
-        if let Bound::Included(key) | Bound::Excluded(key) = &start
-            && is_inside(key.as_ref(), borrowed(near))
-        {
-            *near = start;
-        }
-        let course = Course { selector, fields: fields.to_vec(), is_descending, low, high };
+        let course = Course::new(selector, fields, is_descending, start);
         let segments = course.selector.segments();
         course.selector.preload(&segments);
         let mut waiting = Vec::with_capacity(segments.len());
@@ -302,7 +225,7 @@ impl KeyWalk {
             let indexes = chunks.iter().filter_map(|own| own.index.as_deref());
             KeyIndex::fetch_around(indexes, if self.course.is_descending { high } else { low });
         }
-        let open = |opening| self.course.open(opening, share);
+        let open = |opening| Window::open(&self.course, opening, share);
         self.open
             .extend(parallel::try_map_if(share > FEW_ROWS, chunks, open)?.into_iter().flatten());
         Ok(())
@@ -313,162 +236,4 @@ impl KeyWalk {
             |own: &Waiting| self.course.order(new.first.as_ref(), own.first.as_ref()).is_le();
         self.waiting.insert(self.waiting.partition_point(is_later), new);
     }
-}
-
-impl Course {
-    #[inline]
-    fn order(&self, one: KeyRef<'_>, other: KeyRef<'_>) -> std::cmp::Ordering {
-        if self.is_descending { other.cmp(&one) } else { one.cmp(&other) }
-    }
-
-    /// Whether a key comes before the walk's first bound.
-    fn is_at_start(&self, key: KeyRef<'_>) -> bool {
-        let (low, high) = self.bounds();
-        if self.is_descending { is_above(key, high) } else { is_below(key, low) }
-    }
-
-    fn next_of(&self, span: &mut Range<usize>) -> Option<usize> {
-        if self.is_descending { span.next_back() } else { span.next() }
-    }
-
-    fn bounds(&self) -> (Bound<KeyRef<'_>>, Bound<KeyRef<'_>>) {
-        (borrowed(&self.low), borrowed(&self.high))
-    }
-
-    /// `None` if the keys are outside the walk.
-    fn waiting(&self, keys: &KeyRange, segment: &Arc<AnySegment>, part: Part) -> Option<Waiting> {
-        let (low, high) = self.bounds();
-        let first = if self.is_descending { &keys.max } else { &keys.min };
-        let is_outside = is_below(keys.max.as_ref(), low) || is_above(keys.min.as_ref(), high);
-        (!is_outside).then(|| Waiting { first: first.clone(), segment: segment.clone(), part })
-    }
-
-    fn each_of(
-        &self,
-        chunks: &[Arc<Chunk>],
-        segment: &Arc<AnySegment>,
-    ) -> impl Iterator<Item = Waiting> {
-        chunks.iter().enumerate().filter_map(move |(at, chunk)| {
-            self.waiting(&chunk.keys, segment, Part::Chunk(at, None))
-        })
-    }
-
-    /// A window on a chunk. `None` if it has no row for the walk.
-    fn open(&self, opening: Opening, share: usize) -> Result<Option<Window>> {
-        let Opening { located, at, positions, index } = opening;
-        let chunk = &*located.chunk;
-        let is_most = share > FEW_ROWS && share > chunk.rows / ROWS_PER_KEY;
-        let matching = match is_most || self.selector.has_gaps_in_keys() {
-            true => Some(self.selector.matching(&located)?),
-            false => None,
-        };
-        if matching
-            .as_ref()
-            .map_or_else(|| self.selector.rules_out(&located), |own| Ok(own.count() == 0))?
-        {
-            return Ok(None);
-        }
-        let (low, high) = self.bounds();
-        let index = index.map_or_else(|| chunk.key_index_if_cheap(), |known| Ok(Some(known)))?;
-        let search = || {
-            index
-                .as_ref()
-                .map_or_else(|| chunk.span_between(low, high), |own| Ok(own.span(low, high)))
-        };
-        let mut positions = positions.map_or_else(search, Ok)?;
-        let Some(first) = self.next_of(&mut positions.clone()) else { return Ok(None) };
-        let (keys, span, rows) = match matching {
-            Some(Matching { reader, rows: matching }) => {
-                let all = std::mem::take(&mut positions)
-                    .map(|at| index.as_ref().map_or(at, |index| index.row(at)));
-                let rows: Vec<_> =
-                    all.filter(|&row| matching.contains(row)).map(|row| row as u32).collect();
-                if rows.is_empty() {
-                    return Ok(None);
-                }
-                let keys = Keys::new(&reader.take(self.selector.view.schema().key(), &rows)?)?;
-                (KeyIndex::of_sorted(keys), 0..rows.len(), WindowRows::Matching(reader, rows))
-            }
-            None => {
-                let page = || {
-                    chunk.keys_around(first).map(|(start, keys)| (start, KeyIndex::of_sorted(keys)))
-                };
-                let (start, keys) = index.map_or_else(page, |index| Ok((0, index)))?;
-                // No more than a page, so that a walk which turns out long soon judges whole chunks.
-                let reach = FEW_ROWS * ROWS_PER_KEY;
-                let own = positions.start.max(start).max(first.saturating_sub(reach))
-                    ..positions.end.min(start + keys.sorted.len()).min(first + reach);
-                positions = if self.is_descending {
-                    positions.start..own.start
-                } else {
-                    own.end..positions.end
-                };
-                (keys, own.start - start..own.end - start, WindowRows::From(start))
-            }
-        };
-        let row_bytes =
-            chunk.memory_bytes.div_ceil(chunk.rows as u64) + chunk.added_row_bytes(&self.fields);
-        let (row_bytes, rest) =
-            (row_bytes.max(1), (!positions.is_empty()).then_some((at, positions)));
-        Ok(Some(Window {
-            located,
-            keys,
-            span,
-            rest,
-            rows,
-            row_bytes,
-            taken: 0,
-            passed: 0,
-            step_end: 0,
-        }))
-    }
-}
-
-impl Window {
-    /// The key at a position in the direction of travel.
-    #[inline]
-    fn key(&self, at: usize, course: &Course) -> KeyRef<'_> {
-        self.keys.sorted.get(if course.is_descending {
-            self.span.end - 1 - at
-        } else {
-            self.span.start + at
-        })
-    }
-
-    /// The matching rows among those that have been passed since the last call, with their keys.
-    fn take(&mut self, course: &Course) -> Result<(Reader, Keys, Vec<u32>)> {
-        let (start, end, all) =
-            (std::mem::replace(&mut self.taken, self.passed), self.passed, &self.span);
-        let span = if course.is_descending {
-            all.end - end..all.end - start
-        } else {
-            all.start + start..all.start + end
-        };
-        let keys = self.keys.sorted.slice(span.clone());
-        let rows: Vec<_> = match &self.rows {
-            WindowRows::Matching(reader, rows) => {
-                return Ok((reader.clone(), keys, rows[span].to_vec()));
-            }
-            WindowRows::From(first) => span.map(|at| (first + self.keys.row(at)) as u32).collect(),
-        };
-        let Located { segment, chunk } = &self.located;
-        let Matching { reader, rows: matching } = course.selector.matching_among(
-            segment.as_sealed(),
-            chunk,
-            &rows,
-            &Vec::from_iter(keys.iter()),
-        )?;
-        if matching.count(rows.len()) == rows.len() {
-            return Ok((reader, keys, rows));
-        }
-        Ok((
-            reader,
-            keys.take(matching.select(0..rows.len() as u32).into_iter()),
-            matching.select(rows),
-        ))
-    }
-}
-
-fn borrowed(bound: &Bound<Key>) -> Bound<KeyRef<'_>> {
-    bound.as_ref().map(Key::as_ref)
 }
