@@ -1,7 +1,11 @@
 //! Tests with more than one process. A child is this test binary, running one ignored test.
 
 mod follower;
+#[cfg(unix)]
+mod forked;
 mod killed;
+#[cfg(target_os = "linux")]
+mod memory;
 mod soak;
 mod stopped;
 
