@@ -20,7 +20,7 @@ FILTERS = {
         "(meta->>'kind') = 'click' and (meta->>'rank')::int < 50",
     ),
 }
-TEXT_FILES = {"Insert CSV, s": "rows.csv", "Insert JSON Lines, s": "rows.jsonl"}
+TEXT_FILES = {"CSV": "rows.csv", "JSON Lines": "rows.jsonl"}
 
 
 def prepare(setup: Setup, rows: int, folder: Path) -> None:
@@ -48,13 +48,13 @@ def prepare(setup: Setup, rows: int, folder: Path) -> None:
     copies = [f"copy {third} to '{folder / name}'" for name in TEXT_FILES.values()]
     copies.append(f"copy (from '{source}') to '{folder}/rows.parquet' (compression zstd)")
     command(setup.duckdb, "-c", ";".join(copies))
-    create(setup, folder, folder / "collection")
+    create(setup, source, folder / "collection")
     command(setup.ebbstore, "insert", folder / "collection", source)
     (folder / "ready").touch()
 
 
-def create(setup: Setup, folder: Path, collection: Path) -> None:
-    like = ("--like", folder / "source.parquet", "--key", "id", "--ttl-field", "ttl")
+def create(setup: Setup, source: Path, collection: Path) -> None:
+    like = ("--like", source, "--key", "id", "--ttl-field", "ttl")
     command(setup.ebbstore, "create", collection, *like)
 
 
@@ -75,10 +75,11 @@ def turns(setup: Setup) -> dict[str, Turn]:
 
     def ours(out: Path, check: bool) -> Figures:
         figures = {job: elapsed(partial(our_count, both[0])) for job, both in FILTERS.items()}
-        for job, name in TEXT_FILES.items():
-            create(setup, folder, out / name)
-            insert = setup.ebbstore, "insert", out / name, folder / name
-            figures[job] = on_disk(partial(command, *insert))
+        for kind, name in TEXT_FILES.items():
+            created = on_disk(partial(create, setup, folder / name, out / name))
+            inserted = on_disk(partial(command, setup.ebbstore, "insert", out / name, folder / name))
+            figures[f"Create and insert {kind}, s"] = created + inserted
+            figures[f"The insert of {kind} alone, s"] = inserted
         if check:
             for job, (our_filter, their_filter) in FILTERS.items():
                 expect("ebbstore", job, our_count(our_filter), their_count(their_filter))
@@ -92,9 +93,11 @@ def turns(setup: Setup) -> dict[str, Turn]:
 
     def theirs(out: Path, check: bool) -> Figures:
         figures = {job: elapsed(partial(their_count, both[1])) for job, both in FILTERS.items()}
-        for job, name in TEXT_FILES.items():
+        for kind, name in TEXT_FILES.items():
             copy = f"copy (from '{folder / name}') to '{out / name}.parquet'"
-            figures[job] = on_disk(partial(command, setup.duckdb, "-c", copy))
+            copied = on_disk(partial(command, setup.duckdb, "-c", copy))
+            figures[f"Create and insert {kind}, s"] = copied
+            figures[f"The insert of {kind} alone, s"] = copied
         return figures
 
     return {"ebbstore": ours, "DuckDB": theirs}

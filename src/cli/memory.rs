@@ -1,4 +1,4 @@
-//! Keeping the process within `--memory`.
+//! How the process gets its memory, and keeping it within `--memory`.
 
 use ebbstore::Options;
 
@@ -10,6 +10,16 @@ pub fn bounded(options: Options, memory: Option<u64>) -> Options {
     let Some(bytes) = memory else { return options };
     // The last eighth is for reading the input.
     options.memory_budget(bytes / 4 * 3).cache_bytes(bytes / 8)
+}
+
+/// For work that fills most of its memory only once. Huge pages save it about a tenth of its time at
+/// best. But they are what a virtual machine hands back to its host, and getting them again can
+/// double that time.
+pub fn avoid_huge_pages() {
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
+        tracing::debug!(%error, "huge pages stay in use");
+    }
 }
 
 /// Starts the same command again in this process, with a frugal allocator, unless it has one.

@@ -3,7 +3,6 @@
 //! Arrow's `interleave` does this for any type. Numbers and strings are most of a merge's work, and
 //! have loops of their own here, which read half as many bytes of picks and make no call for a row.
 
-use std::hint::black_box;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -22,8 +21,8 @@ use crate::kernels::{SHORT_CELL_BYTES, append_cell, prefetch, touch};
 /// The picks whose cells are fetched together, and the most bytes that the cache will hold for them.
 const RUN_PICKS: usize = 8192;
 const RUN_BYTES: usize = 512 << 10;
-/// The same for cells that lie far apart.
-const SCATTERED_PICKS: usize = 128;
+/// Cells that lie far apart are sent for so many picks before they are copied.
+const PICKS_AHEAD: usize = 32;
 
 /// A position in a list of columns, and a row of that column.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -156,15 +155,12 @@ fn cells<T: ByteArrayType<Offset = i32>>(
     let mut gathered = Vec::with_capacity(total + SHORT_CELL_BYTES);
     for run in picks.chunks(RUN_PICKS) {
         let is_fetched = fetch_cells(&sources, run);
-        for few in run.chunks(SCATTERED_PICKS) {
-            let cells = || few.iter().map(cell);
-            // Loads that nothing depends on wait for memory side by side.
-            for (bytes, start, length) in cells().take_while(|_| !is_fetched) {
-                black_box((bytes.get(start).copied(), bytes.get(start + length).copied()));
+        let mut ahead = run.iter().skip(PICKS_AHEAD).take_while(|_| !is_fetched).map(cell);
+        for (bytes, start, length) in run.iter().map(cell) {
+            if let Some((bytes, start, length)) = ahead.next() {
+                prefetch(&bytes[start..start + length]);
             }
-            cells().for_each(|(bytes, start, length)| {
-                append_cell(&mut gathered, &bytes[start..], length);
-            });
+            append_cell(&mut gathered, &bytes[start..], length);
         }
     }
     let (offsets, nulls) = (OffsetBuffer::new(offsets.into()), nulls(columns, picks));

@@ -9,6 +9,7 @@ use super::pitfalls::{check_order, early_expiries, early_expiry_note, omitted_fi
 use crate::cli::args::{InputArgs, ReportArgs, parse_size};
 use crate::cli::context::Context;
 use crate::cli::failure::{Failure, Result};
+use crate::cli::memory::avoid_huge_pages;
 use crate::cli::terminal::{ProgressBar, count, note};
 
 const EXAMPLES: &str = "\
@@ -63,6 +64,7 @@ impl Args {
     pub fn run(self, context: &Context) -> Result {
         check_order("insert", &self.dir, &self.files)?;
         InputArgs::check_files(&self.files)?;
+        avoid_huge_pages();
         let collection = context.open_within(&self.dir, self.memory)?;
         let is_new_partition = !collection.partitions().contains(&self.partition);
         if is_new_partition {

@@ -100,8 +100,16 @@ impl Kind {
     }
 
     fn of_string(text: &str, spelling: &Spelling) -> Self {
+        // Every time has a year, and asking for that first spares most text an error message.
+        let starts_with_year = |time: &str| {
+            let year = time.trim().trim_start_matches(['+', '-']).as_bytes().first_chunk::<4>();
+            year.is_some_and(|digits| digits.iter().all(u8::is_ascii_digit))
+        };
         let is_time = || {
-            spelling.date(text).is_ok_and(|time| time::parse_micros(&time, &TimeZone::UTC).is_ok())
+            let parses = |time: &str| {
+                starts_with_year(time) && time::parse_micros(time, &TimeZone::UTC).is_ok()
+            };
+            spelling.date(text).is_ok_and(|time| parses(&time))
         };
         match text.trim_start_matches('-') {
             "NaN" | "nan" | "Infinity" | "inf" => Self::NonFinite,
@@ -110,8 +118,16 @@ impl Kind {
         }
     }
 
+    /// Widens it to take in another. `mixed` is what two that have nothing in common come to.
+    #[inline]
+    pub fn widen(&mut self, other: &Self, mixed: &Self) {
+        if self != other {
+            *self = std::mem::take(self).join(other.clone()).unwrap_or_else(|| mixed.clone());
+        }
+    }
+
     /// `None` if the two have nothing in common.
-    pub fn join(self, other: Self) -> Option<Self> {
+    fn join(self, other: Self) -> Option<Self> {
         use Kind::{Float, Integer, Json, List, NonFinite, Null, Text, Time};
         Some(match (self, other) {
             (Null, kind) | (kind, Null) => kind,

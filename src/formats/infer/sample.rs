@@ -1,6 +1,7 @@
 //! The first rows of an input's tables, gathered by column.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::FieldRef;
@@ -16,6 +17,7 @@ use crate::formats::read::files::{Content, FolderValue, Table, folder_columns};
 use crate::formats::read::json::JsonValues;
 use crate::formats::read::reading::Reading;
 use crate::formats::read::spelling::Spelling;
+use crate::parallel;
 use crate::schema::DataType;
 use crate::schema::conform::plain;
 
@@ -24,12 +26,19 @@ const TEXT_ROWS: usize = 100_000;
 const COLUMNAR_ROWS: usize = 10_000;
 /// Of a folder's tables, those that are opened. They share the rows.
 const MOST_TABLES: usize = 64;
+/// Cells wait until there are so many bytes of them, and their columns are then tallied side by side.
+const WAITING_BYTES: usize = 1 << 20;
+
+/// [`Tally::add_cell`] or [`Tally::add_json`].
+type Add = fn(&mut Tally, &str, &Spelling, Place);
 
 #[derive(Default)]
 pub(super) struct Sample {
     pub columns: Vec<Column>,
     pub rows: usize,
     positions: HashMap<String, usize>,
+    /// The text of the cells that wait.
+    text: String,
 }
 
 #[derive(Default)]
@@ -37,6 +46,8 @@ pub(super) struct Column {
     pub name: String,
     /// What text files and the names of folders gave.
     tally: Tally,
+    /// The cells that it has yet to get: where they are in the sample's text, and their lines.
+    waiting: Vec<(Range<usize>, u64)>,
     /// What columnar files gave.
     pieces: Vec<(FieldRef, ArrayRef)>,
 }
@@ -95,6 +106,34 @@ impl Sample {
         })
     }
 
+    fn push_cell(&mut self, column: usize, text: &str, line: u64) {
+        let start = self.text.len();
+        self.text.push_str(text);
+        self.columns[column].waiting.push((start..self.text.len(), line));
+    }
+
+    /// Tallies the cells that wait, if they have at least so many bytes.
+    fn tally(
+        &mut self,
+        least_bytes: usize,
+        file: &str,
+        spelling: &Spelling,
+        add: Add,
+    ) -> Result<()> {
+        let Self { columns, text, .. } = self;
+        if text.len() < least_bytes {
+            return Ok(());
+        }
+        parallel::try_map_isolated(columns, |Column { tally, waiting, .. }| {
+            for (span, line) in waiting.drain(..) {
+                add(tally, &text[span], spelling, Place { file, line: Some(line) });
+            }
+            Ok(())
+        })?;
+        text.clear();
+        Ok(())
+    }
+
     /// Takes one in `share` of the sample's rows. Returns the names of the table's columns.
     fn add_table(&mut self, table: Table, share: usize, reading: &Reading) -> Result<Vec<String>> {
         let name = table.name.clone();
@@ -134,19 +173,21 @@ impl Sample {
     ) -> Result<Vec<String>> {
         let names: Vec<_> = records.names().into_iter().map(str::to_owned).collect();
         let positions: Vec<_> = names.iter().map(|name| self.position(name)).collect();
-        let mut last_line = None;
+        let (mut last_line, mut has_ended) = (None, false);
         for _ in 0..most_rows {
             let Some(line) = records.advance()? else {
-                let tallies = self.columns.iter_mut().map(|column| &mut column.tally);
-                tallies.for_each(|tally| tally.end_file(Place { file, line: last_line }));
+                has_ended = true;
                 break;
             };
-            self.rows += 1;
-            last_line = Some(line);
-            for (at, cell) in positions.iter().zip(records.cells()) {
-                let (text, place) = (cell.map_or("", |c| c.text), Place { file, line: last_line });
-                self.columns[*at].tally.add_cell(text, &records.spelling, place);
+            (self.rows, last_line) = (self.rows + 1, Some(line));
+            for (&at, cell) in positions.iter().zip(records.cells()) {
+                self.push_cell(at, cell.map_or("", |cell| cell.text), line);
             }
+            self.tally(WAITING_BYTES, file, &records.spelling, Tally::add_cell)?;
+        }
+        self.tally(0, file, &records.spelling, Tally::add_cell)?;
+        for column in self.columns.iter_mut().filter(|_| has_ended) {
+            column.tally.end_file(Place { file, line: last_line });
         }
         Ok(names)
     }
@@ -159,24 +200,25 @@ impl Sample {
         reading: &Reading,
     ) -> Result<Vec<String>> {
         let spelling = Spelling::of_json(&reading.options);
-        let (mut names, mut treatments) = (Vec::<String>::new(), Vec::new());
+        let (mut names, mut positions) = (Vec::<String>::new(), Vec::new());
         for _ in 0..most_rows {
             let Some(row) = values.advance()? else { break };
             self.rows += 1;
             let members = row.members()?;
-            let own: Vec<_> = members.iter().map(|(name, _)| name.as_ref()).collect();
-            if own != names {
-                treatments = reading.treatments(&own);
-                names = own.into_iter().map(str::to_owned).collect();
+            let own = members.iter().map(|(name, _)| name.as_ref());
+            if own.clone().ne(&names) {
+                names = own.clone().map(str::to_owned).collect();
+                let treated = own.clone().zip(reading.treatments(&Vec::from_iter(own)));
+                positions = treated
+                    .map(|(name, how)| (how != Treatment::Ignore).then(|| self.position(name)))
+                    .collect();
             }
-            for ((name, value), treatment) in members.iter().zip(&treatments) {
-                if *treatment != Treatment::Ignore {
-                    let (at, place) = (self.position(name), Place { file, line: Some(row.line) });
-                    self.columns[at].tally.add_json(value, &spelling, place);
-                }
+            for ((_, value), at) in members.iter().zip(&positions) {
+                at.iter().for_each(|&at| self.push_cell(at, value, row.line));
             }
+            self.tally(WAITING_BYTES, file, &spelling, Tally::add_json)?;
         }
-        Ok(names)
+        self.tally(0, file, &spelling, Tally::add_json).map(|()| names)
     }
 
     fn add_folder_values(

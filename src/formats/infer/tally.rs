@@ -130,15 +130,15 @@ impl Tally {
             let open = targets.iter().filter_map(|target| spelling.open_conventions(target));
             open.flatten().map(|convention| (convention, Kind::Null)).collect()
         });
-        let is_address = !readings.is_empty() && text.trim().parse::<Ipv4Addr>().is_ok();
+        let is_address =
+            *kind == Kind::Text && !readings.is_empty() && text.trim().parse::<Ipv4Addr>().is_ok();
         readings.retain_mut(|(convention, seen)| {
-            let kind = match (kind, *convention) {
+            match (kind, *convention) {
                 (Kind::Text, _) | (Kind::Float, Convention::Mark(',')) => {
-                    of(text, &spelling.with(*convention))
+                    seen.widen(&of(text, &spelling.with(*convention)), &Kind::Text);
                 }
-                _ => kind.clone(),
-            };
-            *seen = std::mem::take(seen).join(kind).unwrap_or(Kind::Text);
+                _ => seen.widen(kind, &Kind::Text),
+            }
             match convention {
                 _ if is_address => false,
                 Convention::Mark(_) => {
@@ -168,15 +168,13 @@ impl Tally {
         if is_number && self.rounded.is_none() && digits::are_lost_in_a_double(text) {
             self.rounded = Some(place.holds(text));
         }
-        let join = |seen: &mut Kind, kind| {
-            *seen = std::mem::take(seen).join(kind).unwrap_or_else(|| mixed.clone());
-        };
+
         if !matches!(kind, Kind::Text | Kind::NonFinite) {
             self.typed.0 += 1;
-            join(&mut self.typed.1, kind.clone());
+            self.typed.1.widen(&kind, mixed);
         }
         self.values += 1;
-        join(&mut self.kind, kind);
+        self.kind.widen(&kind, mixed);
     }
 
     pub fn guess(&self, column: &str) -> Guess {

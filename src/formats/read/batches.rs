@@ -5,13 +5,14 @@ use std::{fmt, iter};
 use arrow::array::{ArrayRef, RecordBatch};
 
 use super::adapt::Adapter;
-use super::chunk::{Chunk, most_rows};
+
+use super::chunk::{Chunk, Chunks, most_rows};
 use super::files::{Content, Table};
 use super::reading::Reading;
 use super::spelling::{Spelling, standardised};
 use super::{Input, csv, json, keys};
 use crate::error::Result;
-use crate::parallel;
+
 use crate::schema::Schema;
 
 type Conformed = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
@@ -92,21 +93,11 @@ impl Iterator for Keys {
     }
 }
 
-/// Each large chunk of text is conformed while the next is read, which are about equal work.
-fn conform(
-    chunks: impl Iterator<Item = Result<Chunk>> + Send + 'static,
-    mut adapter: Adapter,
-) -> Conformed {
-    const LEAST_ROWS: usize = 1024;
-    let mut chunks = chunks.fuse().peekable();
-    Box::new(iter::from_fn(move || {
-        Some(chunks.next()?.and_then(|Chunk { batch, places }| {
-            let mut conform = || adapter.conform(&batch).map_err(|fault| places.locate(fault));
-            match places.are_lines() && batch.num_rows() >= LEAST_ROWS {
-                true => parallel::beside(conform, || _ = chunks.peek()),
-                false => conform(),
-            }
-        }))
+fn conform(chunks: Chunks, mut adapter: Adapter) -> Conformed {
+    Box::new(chunks.map(move |chunk| {
+        chunk.and_then(|Chunk { batch, places }| {
+            adapter.conform(&batch).map_err(|fault| places.locate(fault))
+        })
     }))
 }
 

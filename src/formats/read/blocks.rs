@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 
 use arrow::array::StringBuilder;
 
+use super::ahead::read_ahead;
 use super::chunk::Chunks;
 use super::text::Text;
 use super::text_columns::{Gathered, TextColumns};
@@ -37,7 +38,7 @@ pub trait RowReader: Send + Sized + 'static {
 
 pub fn chunks(columns: TextColumns, reader: impl RowReader) -> Chunks {
     let mut blocks = Blocks { reader, ready: VecDeque::new(), has_begun: false };
-    columns.chunks_filled_by(move |chunk| blocks.fill(chunk))
+    read_ahead(columns.chunks_filled_by(move |chunk| blocks.fill(chunk)))
 }
 
 struct Blocks<R> {
@@ -57,38 +58,56 @@ impl<R: RowReader> Blocks<R> {
         }
         let mut may_go_on = parallel::threads() > 1;
         loop {
-            while let Some(block) = self.ready.pop_front_if(|block| chunk.has_room_for(block)) {
-                chunk.append(block)?;
+            if may_go_on && self.ready.len() <= blocks_at_once() {
+                may_go_on = self.read_blocks(chunk)?;
+            } else {
+                chunk.take_from(&mut self.ready)?;
             }
-            if !self.ready.is_empty() {
-                return Ok(true);
+            match self.ready.front() {
+                Some(block) if !chunk.has_room_for(block) => return Ok(true),
+                None if !may_go_on => {
+                    return chunk.read_rows(usize::MAX, |cells| self.reader.read_row(cells));
+                }
+                _ => {}
             }
-            if !may_go_on {
-                return chunk.read_rows(usize::MAX, |cells| self.reader.read_row(cells));
-            }
-            may_go_on = self.read_blocks(chunk)?;
         }
     }
 
     /// Reads the next few blocks at once. False unless there were some, and all of them count.
-    fn read_blocks(&mut self, like: &Gathered) -> Result<bool> {
-        let count = (2 * parallel::threads()).min(MOST_BLOCKS);
+    fn read_blocks(&mut self, chunk: &mut Gathered) -> Result<bool> {
+        let count = blocks_at_once();
         let texts = self.reader.text().blocks(count, BLOCK_BYTES)?.into_iter();
-        let forks: Vec<_> = texts.map_while(|text| self.reader.fork(text)).collect();
+        let forks =
+            texts.map_while(|text| Some((self.reader.fork(text)?, chunk.for_block(BLOCK_BYTES))));
+        let forks = Vec::from_iter(forks);
+        if forks.is_empty() {
+            return Ok(false);
+        }
         let read = |(mut fork, mut rows): (R, Gathered)| {
             let has_more = rows.read_rows(usize::MAX, |cells| fork.read_row(cells));
             Ok(matches!(has_more, Ok(false)).then_some((fork, rows)))
         };
-        let empty = std::iter::repeat_with(|| like.for_block(BLOCK_BYTES));
-        let blocks = parallel::try_map_isolated(forks.into_iter().zip(empty), read)?;
-        let is_any = !blocks.is_empty();
-        for block in blocks {
+        // What only one thread can do, for the blocks before these and after them, is done meanwhile.
+        let mut own = Ok(());
+        let blocks = parallel::beside(
+            || parallel::try_map_isolated(forks, read),
+            || {
+                own = chunk
+                    .take_from(&mut self.ready)
+                    .and_then(|()| self.reader.text().extend_to(2 * count * BLOCK_BYTES));
+            },
+        );
+        for block in own.and(blocks)? {
             let Some((mut fork, mut rows)) = block else { return Ok(false) };
             rows.count_lines_from(self.reader.text().line());
             self.reader.text().pass(fork.text());
             self.reader.join(fork);
             self.ready.push_back(rows);
         }
-        Ok(is_any)
+        Ok(true)
     }
+}
+
+fn blocks_at_once() -> usize {
+    (2 * parallel::threads()).min(MOST_BLOCKS)
 }

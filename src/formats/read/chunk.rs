@@ -36,11 +36,6 @@ impl Places {
         Self { rows_before, lines: Arc::new(lines), selected: Vec::new() }
     }
 
-    /// Whether the rows came from text.
-    pub fn are_lines(&self) -> bool {
-        !self.lines.is_empty()
-    }
-
     /// The places of some of its rows.
     pub fn of(&self, rows: &[u32]) -> Self {
         Self { selected: rows.to_vec(), ..self.clone() }

@@ -5,6 +5,7 @@
 //! yield strings, so one parser serves each type.
 
 pub(super) mod adapt;
+mod ahead;
 mod batches;
 mod blocks;
 pub(super) mod chunk;

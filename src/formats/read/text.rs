@@ -91,6 +91,16 @@ impl Text {
     /// Lengthens the window, at least twofold so that parsing a long row anew stays linear.
     /// False if it reached the end already.
     pub fn extend(&mut self) -> Result<bool> {
+        self.read_more(self.window().len().max(BLOCK_BYTES))
+    }
+
+    /// Lengthens the window to so many bytes, or to the end.
+    pub fn extend_to(&mut self, bytes: usize) -> Result<()> {
+        while self.window().len() < bytes && self.read_more(BLOCK_BYTES)? {}
+        Ok(())
+    }
+
+    fn read_more(&mut self, wanted: usize) -> Result<bool> {
         if self.is_exhausted {
             return Ok(false);
         }
@@ -99,7 +109,7 @@ impl Text {
             let cause = "the row is longer than 256 MiB; is a quote or a bracket left open?";
             return Err(at_line(self.line, cause));
         }
-        let wanted = self.decoded.len().max(BLOCK_BYTES);
+
         let mut block = Vec::with_capacity(wanted);
         let read = self.bytes.by_ref().take(wanted as u64).read_to_end(&mut block);
         self.is_exhausted = read.map_err(read_error)? < wanted;
@@ -127,7 +137,7 @@ impl Text {
     /// Copies of up to `count` blocks of whole lines from the start of the window, each of at most
     /// `bytes`. Their lines are counted from 0.
     pub fn blocks(&mut self, count: usize, bytes: usize) -> Result<Vec<Self>> {
-        while self.window().len() < count * bytes && self.extend()? {}
+        self.extend_to(count * bytes)?;
         let (mut rest, mut is_after_return) = (self.window(), self.is_after_return);
         let next = || {
             let end = memchr::memrchr(b'\n', &rest.as_bytes()[..bytes.min(rest.len())])?;

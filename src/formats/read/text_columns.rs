@@ -1,5 +1,6 @@
 //! Gathering the cells of a text file into chunks, as columns of strings.
 
+use std::collections::VecDeque;
 use std::iter;
 use std::sync::Arc;
 
@@ -55,10 +56,14 @@ impl Gathered {
                 && self.bytes() + other.bytes() <= self.most_bytes)
     }
 
-    pub fn append(&mut self, mut other: Self) -> Result<()> {
-        self.lines.append(&mut other.lines);
-        let mut pairs = self.cells.iter_mut().zip(&mut other.cells);
-        Ok(pairs.try_for_each(|(own, more)| own.append_array(&more.finish()))?)
+    /// Appends as many of the next blocks as it has room for.
+    pub fn take_from(&mut self, blocks: &mut VecDeque<Self>) -> Result<()> {
+        while let Some(mut block) = blocks.pop_front_if(|block| self.has_room_for(block)) {
+            self.lines.append(&mut block.lines);
+            let mut pairs = self.cells.iter_mut().zip(&mut block.cells);
+            pairs.try_for_each(|(own, more)| own.append_array(&more.finish()))?;
+        }
+        Ok(())
     }
 
     fn bytes(&self) -> usize {

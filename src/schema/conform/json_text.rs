@@ -40,10 +40,11 @@ pub(crate) fn members(text: &str) -> serde_json::Result<Vec<Member<'_>>> {
     parser.end().map(|()| members)
 }
 
-/// The content of a JSON string.
+/// The content of a JSON string, such as the value of a [`Member`], that has been scanned before.
 #[cfg(feature = "cli")]
 pub(crate) fn unquote(text: &str) -> serde_json::Result<Cow<'_, str>> {
-    match json::plain_string(text) {
+    let inside = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    match inside.filter(|inside| memchr::memchr(b'\\', inside.as_bytes()).is_none()) {
         Some(content) => Ok(content.into()),
         None => serde_json::from_str(text).map(|Text(content)| content),
     }

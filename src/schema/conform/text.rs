@@ -16,7 +16,10 @@ pub(crate) fn parse_bool(text: &str) -> Result<bool, String> {
 }
 
 pub(crate) fn parse_integer(text: &str) -> Result<i64, String> {
-    let text = text.trim();
+    text.parse().or_else(|_| parse_unusual_integer(text.trim()))
+}
+
+fn parse_unusual_integer(text: &str) -> Result<i64, String> {
     let digits = match text.split_once('.') {
         Some((whole, zeros)) if zeros.bytes().all(|digit| digit == b'0') => whole,
         _ => text,

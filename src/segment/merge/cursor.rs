@@ -28,16 +28,18 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub fn new(index: Arc<KeyIndex>, selected: &BooleanBuffer) -> Self {
-        /// With fewer than one row in so many selected, sorting those beats a pass over all.
-        const SPARSE: usize = 8;
         let count = selected.count_set_bits();
         let mut positions = Vec::with_capacity(count);
         match index.order() {
             None => selected.set_indices_u32().for_each(|row| positions.push(row)),
-            Some(order) if count * SPARSE < order.len() => {
-                let of_row = index.positions();
-                positions.extend(selected.set_indices().map(|row| of_row[row]));
-                positions.sort_unstable();
+            // A flush selects each window of expiry in turn, and a pass over all rows for each would add up.
+            Some(order) if 2 * count < order.len() => {
+                let (of_row, mut words) = (index.positions(), vec![0u64; order.len().div_ceil(64)]);
+                for at in selected.set_indices().map(|row| of_row[row] as usize) {
+                    words[at / 64] |= 1 << (at % 64);
+                }
+                positions
+                    .extend(BooleanBuffer::new(words.into(), 0, order.len()).set_indices_u32());
             }
             Some(order) => positions.extend(
                 (0..order.len() as u32).filter(|&at| selected.value(index.row(at as usize))),

@@ -10,6 +10,7 @@ use super::values::JsonValues;
 use crate::error::Result;
 use crate::formats::read::Treatment;
 use crate::formats::read::adapt::match_file_columns;
+use crate::formats::read::ahead::read_ahead;
 use crate::formats::read::blocks::{self, RowReader};
 use crate::formats::read::chunk::Chunks;
 use crate::formats::read::files::{FolderValue, folder_columns};
@@ -56,12 +57,12 @@ pub fn chunks(
         }
         Ok(line)
     });
-    Box::new(chunks.flat_map(move |chunk| {
+    read_ahead(Box::new(chunks.flat_map(move |chunk| {
         match chunk.and_then(|chunk| split(&chunk, &Vec::from_iter(shapes.try_iter()), &whole)) {
             Ok(parts) => parts.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
         }
-    }))
+    })))
 }
 
 struct JsonRows {

@@ -21,6 +21,9 @@ const WITH_MONTH_NAME: [&str; 10] = [
     "%a, %d %b %Y",
     "%A, %B %d, %Y",
 ];
+/// How the first word of each of those can start.
+const NAMES: &[u8] =
+    b"jan feb mar apr may jun jul aug sep oct nov dec mon tue wed thu fri sat sun ";
 const CLOCKS: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
 
 impl Spelling {
@@ -41,6 +44,9 @@ impl Spelling {
 
     /// The date with its year first, and what follows it.
     fn in_digits<'a>(&self, text: &'a str) -> Result<Option<(String, &'a str)>, String> {
+        if !text.starts_with(|c: char| c.is_ascii_digit()) {
+            return Ok(None);
+        }
         let (date, clock) = text.split_once([' ', 'T']).unwrap_or((text, ""));
         let parts: Vec<_> = date.trim_end_matches(',').splitn(4, ['/', '.', '-']).collect();
         let [first, second, third] = parts[..] else { return Ok(None) };
@@ -90,9 +96,10 @@ pub(super) fn is_standard(text: &str) -> bool {
 
 /// The date with its year first, and what follows it.
 fn with_month_name(text: &str) -> Option<(String, &str)> {
-    if !text.bytes().take(4).any(|byte| byte.is_ascii_alphabetic()) {
-        return None;
-    }
+    // A layout that fails costs as much as reading a row, and most text is no date.
+    let start = text.bytes().take(4).position(|byte| byte.is_ascii_alphabetic())?;
+    let name = text.as_bytes()[start..].first_chunk::<3>()?.map(|byte| byte.to_ascii_lowercase());
+    NAMES.as_chunks::<4>().0.iter().find(|known| known[..3] == name)?;
     WITH_MONTH_NAME.iter().find_map(|layout| {
         let (parsed, length) = BrokenDownTime::parse_prefix(layout, text).ok()?;
         let date = parsed.to_date().ok().filter(|date| date.year() >= 1000)?;
