@@ -43,11 +43,18 @@ pub(crate) fn members(text: &str) -> serde_json::Result<Vec<Member<'_>>> {
 /// The content of a JSON string, such as the value of a [`Member`], that has been scanned before.
 #[cfg(feature = "cli")]
 pub(crate) fn unquote(text: &str) -> serde_json::Result<Cow<'_, str>> {
-    let inside = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    match inside.filter(|inside| memchr::memchr(b'\\', inside.as_bytes()).is_none()) {
+    match unescaped(text) {
         Some(content) => Ok(content.into()),
         None => serde_json::from_str(text).map(|Text(content)| content),
     }
+}
+
+/// As [`unquote`], for a string without escapes.
+#[cfg(feature = "cli")]
+#[inline]
+pub(crate) fn unescaped(text: &str) -> Option<&str> {
+    let inside = text.strip_prefix('"')?.strip_suffix('"')?;
+    memchr::memchr(b'\\', inside.as_bytes()).is_none().then_some(inside)
 }
 
 /// Appends the elements of a list of strings.

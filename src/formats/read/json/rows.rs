@@ -189,6 +189,12 @@ impl Dealer {
                 }
             }
             let as_text = source.is_some_and(|(_, as_text)| as_text);
+            if let Some(text) =
+                given.filter(|_| !as_text).and_then(|value| plain_cell(field, value))
+            {
+                column.append_value(text);
+                continue;
+            }
             let cell = match given {
                 _ if field.is_dynamic() => {
                     dynamic_cell(given, shape.undeclared.iter().map(|at| member(*at)).collect())
@@ -205,6 +211,19 @@ impl Dealer {
             column.append_option(cell.map_err(|cause| refuse(&cause))?);
         }
         Ok(())
+    }
+}
+
+/// As [`cell`], for nearly every value, which needs no copy and has no fault. It is much quicker to hand back.
+#[inline]
+fn plain_cell<'a>(field: &Field, value: &'a str) -> Option<&'a str> {
+    match (&field.data_type, value.as_bytes().first()?) {
+        (DataType::Json, _) => (value != "null" && !field.is_dynamic()).then_some(value),
+        (_, b'"') => json_text::unescaped(value),
+        (_, b'0'..=b'9') => Some(value),
+        (DataType::VarChar | DataType::Text, _) => None,
+        (_, b'-') => Some(value),
+        _ => None,
     }
 }
 
