@@ -34,6 +34,10 @@ class Bucket(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.answer(200, b"<DeleteResult><Deleted><Key>any</Key></Deleted></DeleteResult>")
+
     def key(self):
         return unquote(urlsplit(self.path).path).removeprefix("/bucket/")
 

@@ -34,6 +34,6 @@ fn a_delete_of_many_keys_keeps_near_the_budget() {
     let mut child = Child::spawn("processes::memory::child_that_deletes_many_keys", folder.path());
     // The code that is paged in counts too, and so do the allocator's arenas.
     let grown: u64 = child.hear().unwrap().parse().unwrap();
-    assert!(grown < 8 * BUDGET, "{grown}");
+    assert!(grown < 3 * BUDGET, "{grown}");
     assert_eq!(child.hear().unwrap(), "[-1]");
 }
