@@ -190,11 +190,15 @@ impl Chunk {
         Ok(deleted.clone())
     }
 
-    /// Whether the deletes resolved so far reach a time, and none hides a row. It never waits.
-    pub(super) fn is_known_undeleted(&self, row: usize, through: Timestamp) -> bool {
-        self.resolved.try_lock().is_some_and(|resolved| {
-            through <= resolved.through && resolved.deleted.as_ref().is_some_and(|d| d.spares(row))
-        })
+    /// Whether a delete up to `at` hides a row, if those resolved so far reach `newest` and tell. It never waits.
+    pub(super) fn is_known_deleted(
+        &self,
+        row: usize,
+        newest: Timestamp,
+        at: Timestamp,
+    ) -> Option<bool> {
+        let resolved = self.resolved.try_lock().filter(|resolved| newest <= resolved.through)?;
+        resolved.deleted.as_ref()?.hides(row, at)
     }
 
     /// The first delete of each row that the sources hit, in order of row.

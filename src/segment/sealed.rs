@@ -98,8 +98,8 @@ impl Segment {
     }
 
     /// The last delete of a row's key up to a time, in its own delta logs and those of `level_zero`,
-    /// which between them have every delete up to `flushed`. It may return `None` in the place of a
-    /// delete that is older than the row, since that hides nothing.
+    /// which between them have every delete up to `flushed`. It serves only to tell whether the row
+    /// is hidden, so it may be `None` for a delete that is older than the row, and `through` for a newer one.
     pub fn last_delete<'a, L: Iterator<Item = &'a Self>>(
         &self,
         level_zero: impl Fn() -> L,
@@ -112,10 +112,10 @@ impl Segment {
         const ROWS_PER_SEARCH: usize = 16;
         let newest = |segment: &Self| segment.info.deltas.iter().map(|d| d.times.last).max();
         let pending = level_zero().filter(|l0| l0.info.covers(&self.info)).filter_map(newest);
-        if (pending.max().max(newest(self))).is_none_or(|newest| {
-            newest <= chunk.times.first || chunk.is_known_undeleted(row, newest)
-        }) {
-            return Ok(None);
+        let newest = pending.max().max(newest(self)).filter(|&newest| chunk.times.first < newest);
+        let Some(newest) = newest else { return Ok(None) };
+        if let Some(is_deleted) = chunk.is_known_deleted(row, newest, through) {
+            return Ok(is_deleted.then_some(through));
         }
         let (sources, mut last) = (self.deletes_with(level_zero()), None);
         let only_key = KeyRange { min: key.to_key(), max: key.to_key() };

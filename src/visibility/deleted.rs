@@ -48,9 +48,10 @@ impl Deleted {
         &self.row_deletes
     }
 
-    /// Whether no delete hides a row, at any time.
-    pub fn spares(&self, row: usize) -> bool {
-        self.remaining.contains(row)
+    /// Whether a delete at or before `at` hides a row, if that can be told without a search.
+    pub fn hides(&self, row: usize, at: Timestamp) -> Option<bool> {
+        let is_spared = self.remaining.contains(row);
+        (is_spared || self.latest <= at).then_some(!is_spared)
     }
 
     /// The rows of a span that no delete at or before `at` hides.
