@@ -75,7 +75,7 @@ impl WriteBatch {
     ) -> Result<()> {
         let amendment = Amendment::new(&given, &self.schema, &mut self.shape)?;
         for changes in self.read(data, options, Purpose::Update)? {
-            self.steps.update_with(amendment.refine(Update::rows(&changes)));
+            self.steps.update_with(&amendment.refine(Update::rows(&changes)));
         }
         Ok(())
     }
@@ -87,7 +87,7 @@ impl WriteBatch {
         self.may_be_slow |= shape.is_some();
         self.shape = shape.unwrap_or(self.shape);
         self.size += 1;
-        self.steps.update_with(update);
+        self.steps.update_with(&update);
         Ok(())
     }
 

@@ -181,3 +181,15 @@ def test_a_delete_makes_no_object_for_all_its_keys_at_once(path):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < 2 * keys.nbytes
+
+
+@pytest.mark.parametrize("content", [b"a\xff", "é".encode()])
+def test_text_that_is_not_utf8_never_reaches_the_log(path, content):
+    offsets = pa.py_buffer(np.array([0, 1, 2], np.int32))
+    unchecked = pa.Array.from_buffers(pa.string(), 2, [None, offsets, pa.py_buffer(content)])
+    with ebbstore.create(path, schema={"id": "INT64", "text": "VARCHAR"}, key="id") as collection:
+        with pytest.raises(ebbstore.InvalidInputError, match="UTF-8"):
+            collection.insert(pa.table({"id": [1, 2], "text": unchecked}))
+        collection.insert({"id": 3, "text": "é"})
+    with ebbstore.open(path) as collection:
+        assert collection.query().to_list() == [{"id": 3, "text": "é"}]

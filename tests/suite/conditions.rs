@@ -110,7 +110,7 @@ fn a_guard_sees_the_steps_before_it_and_fails_the_whole_batch() {
     db.seal(&rows([1], &long_text(0)));
     let apply = |guard: &dyn Fn(&mut WriteBatch) -> &mut WriteBatch| {
         let mut steps = WriteBatch::new();
-        guard(steps.insert(&rows([2], "")).update_with(hit([1])));
+        guard(steps.insert(&rows([2], "")).update_with(&hit([1])));
         db.write().apply(&steps).map(drop).map_err(|error| error.kind())
     };
     assert_eq!(apply(&|steps| steps.require(1, &filter("hits == 0"))), Err(ErrorKind::Conflict));

@@ -32,7 +32,7 @@ fn generate() {
         collection.write().update_with(&hit(id)).and_then(|_| collection.compact()).unwrap();
     }
     let mut steps = WriteBatch::new();
-    steps.update_with(hit(3)).delete(&keys([2])).insert(&rows([20], "logged"));
+    steps.update_with(&hit(3)).delete(&keys([2])).insert(&rows([20], "logged"));
     collection.write().apply(&steps).unwrap();
 }
 

@@ -1,6 +1,7 @@
 //! Tests through the public API and the command line, in one binary so that they link once.
 
 mod alter;
+mod backlog;
 mod bad_days;
 mod batches;
 mod binlog;

@@ -99,22 +99,22 @@ impl WriteBatch {
 
     /// Changes the columns given, for the keys given.
     pub fn update(&mut self, changes: &RecordBatch) -> &mut Self {
-        self.update_with(Update::rows(changes))
+        self.then(Step::Update(Update::rows(changes)))
     }
 
     /// Sets one row of values in the rows with these keys.
     pub fn update_keys(&mut self, keys: &dyn Array, values: &RecordBatch) -> &mut Self {
-        self.update_with(Update::keys(keys).set(values))
+        self.then(Step::Update(Update::keys(keys).set(values)))
     }
 
     /// Sets one row of values in the rows that match.
     pub fn update_where(&mut self, filter: &Filter, values: &RecordBatch) -> &mut Self {
-        self.update_with(Update::matching(filter).set(values))
+        self.then(Step::Update(Update::matching(filter).set(values)))
     }
 
     /// Makes an update that adds, has a condition, or inserts missing keys.
-    pub fn update_with(&mut self, update: Update) -> &mut Self {
-        self.then(Step::Update(update))
+    pub fn update_with(&mut self, update: &Update) -> &mut Self {
+        self.then(Step::Update(update.clone()))
     }
 
     /// Deletes the rows with these keys.

@@ -61,16 +61,16 @@ fn hit(db: &Collection, ledger: i64) {
     let update =
         Update::keys(&keys([counter])).set(&expiring_at(Some(SystemClock.now_micros() + DAY)));
     if fastrand::bool() {
-        steps.update_with(update.add("hits", 1));
+        steps.update_with(&update.add("hits", 1));
     } else {
         let seen = hits_by_key(&db.snapshot().unwrap(), Filter::field("id").eq(counter))[&counter];
         let next =
             RecordBatch::try_from_iter([("hits", Arc::new(Int64Array::from(vec![seen + 1])) as _)]);
         steps
             .require(counter, &Filter::field("hits").eq(seen))
-            .update_with(update.set(&next.unwrap()));
+            .update_with(&update.set(&next.unwrap()));
     }
-    match db.write().apply(steps.update_with(Update::keys(&keys([ledger])).add("hits", 1))) {
+    match db.write().apply(steps.update_with(&Update::keys(&keys([ledger])).add("hits", 1))) {
         Err(error) if error.kind() == ErrorKind::Conflict => {}
         written => say(format!("hit {}", written.map(|_| ledger).unwrap())),
     }

@@ -32,7 +32,7 @@ impl Change {
         for key in numbers.map(Value::from).chain(texts.map(Value::from)) {
             batch.require(key, &condition);
         }
-        batch.update_with(self.added_to(Update::keys(keys)));
+        batch.update_with(&self.added_to(Update::keys(keys)));
         batch
     }
 

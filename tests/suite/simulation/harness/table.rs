@@ -182,7 +182,7 @@ impl Setup {
                         );
                     }
                     let is_even = Filter::parse("hits % 2 == 0").unwrap();
-                    batch.update_with(if *is_conditional {
+                    batch.update_with(&if *is_conditional {
                         update.only_if(&is_even)
                     } else {
                         update
