@@ -77,7 +77,9 @@ def turns(setup: Setup) -> dict[str, Turn]:
         figures = {job: elapsed(partial(our_count, both[0])) for job, both in FILTERS.items()}
         for kind, name in TEXT_FILES.items():
             created = on_disk(partial(create, setup, folder / name, out / name))
-            inserted = on_disk(partial(command, setup.ebbstore, "insert", out / name, folder / name))
+            inserted = on_disk(
+                partial(command, setup.ebbstore, "insert", out / name, folder / name)
+            )
             figures[f"Create and insert {kind}, s"] = created + inserted
             figures[f"The insert of {kind} alone, s"] = inserted
         if check:

@@ -30,9 +30,9 @@ pub(super) struct Gathering<'a> {
 
 /// How the parts make the result.
 enum Order {
-    /// The only part is it.
+    /// There is one part, which is the result as it stands.
     AsRead,
-    /// The only part is it backwards.
+    /// There is one part, which has the rows the other way round.
     Reversed,
     Picks(Vec<Pick>),
 }

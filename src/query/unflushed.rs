@@ -52,7 +52,7 @@ impl Unflushed {
         Self { growing, backlog: None, was_read: false.into() }
     }
 
-    /// `schema` is that of the writes, here and below.
+    /// The growing segments, with every write in them. `schema` is that of the writes, here and below.
     pub fn growing(&self, schema: &Schema) -> &[Growing] {
         // Threads that only read would otherwise take the cache line from each other.
         if !self.was_read.load(Relaxed) {
@@ -87,6 +87,7 @@ impl Unflushed {
         self.growing.iter().map(Growing::heap_bytes).sum::<u64>() + backlog
     }
 
+    /// Adds a write to the backlog, or unpacks both if they are too large or a read is likely to follow.
     pub fn push(&mut self, write: Packed, schema: &Schema, limits: ChunkLimits) -> Result<()> {
         let (rows, bytes) = self.backlog.as_ref().map_or((0, 0), |own| (own.rows, own.bytes));
         // A write without rows counts as one, or a backlog of them would have no end.
@@ -104,7 +105,10 @@ impl Unflushed {
 }
 
 impl Backlog {
-    #[expect(clippy::expect_used, reason = "no file and no caller has had a hand in these bytes")]
+    #[expect(
+        clippy::expect_used,
+        reason = "these bytes were checked as they were packed, and never left memory"
+    )]
     fn unpack_into(&self, growing: &mut [Growing], schema: &Schema) {
         let mut writes = Vec::from_iter(&self.writes);
         writes.reverse();

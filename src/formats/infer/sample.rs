@@ -27,7 +27,7 @@ const COLUMNAR_ROWS: usize = 10_000;
 /// Of a folder's tables, those that are opened. They share the rows.
 const MOST_TABLES: usize = 64;
 /// Cells wait until there are so many bytes of them, and their columns are then tallied side by side.
-const WAITING_BYTES: usize = 1 << 20;
+const WAITING_BYTES: usize = 2 << 20;
 
 /// [`Tally::add_cell`] or [`Tally::add_json`].
 type Add = fn(&mut Tally, &str, &Spelling, Place);
@@ -37,8 +37,9 @@ pub(super) struct Sample {
     pub columns: Vec<Column>,
     pub rows: usize,
     positions: HashMap<String, usize>,
-    /// The text of the cells that wait.
+    /// The text of the cells that wait, and the memory that they take in all.
     text: String,
+    waiting_bytes: usize,
 }
 
 #[derive(Default)]
@@ -109,6 +110,7 @@ impl Sample {
     fn push_cell(&mut self, column: usize, text: &str, line: u64) {
         let start = self.text.len();
         self.text.push_str(text);
+        self.waiting_bytes += text.len() + size_of::<(Range<usize>, u64)>();
         self.columns[column].waiting.push((start..self.text.len(), line));
     }
 
@@ -120,8 +122,8 @@ impl Sample {
         spelling: &Spelling,
         add: Add,
     ) -> Result<()> {
-        let Self { columns, text, .. } = self;
-        if text.len() < least_bytes {
+        let Self { columns, text, waiting_bytes, .. } = self;
+        if *waiting_bytes < least_bytes {
             return Ok(());
         }
         parallel::try_map_isolated(columns, |Column { tally, waiting, .. }| {
@@ -131,6 +133,7 @@ impl Sample {
             Ok(())
         })?;
         text.clear();
+        *waiting_bytes = 0;
         Ok(())
     }
 
