@@ -88,7 +88,8 @@ impl TextColumns {
             cells: names.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect(),
             lines: Vec::new(),
             most_rows: most_rows(schema),
-            most_bytes: BATCH_BYTES,
+            // Less than for other formats, since the next chunk is read while the last is stored.
+            most_bytes: BATCH_BYTES / 4,
         };
         Self { names, gathered, rows_before: 0 }
     }

@@ -105,6 +105,12 @@ fn the_telling_value_may_come_many_batches_later() {
     let batches = input("-", csv(',', &cells), &ReadOptions::new()).unwrap().rows(&schema).unwrap();
     assert!(batches.map(Result::unwrap).count() > 2);
     assert!(values(&schema, &csv(',', &cells)).starts_with("2026-03-01 "));
+
+    let schema = with_fields(&[("v", T::FloatVector(32_768)), ("x", T::Double)]).build().unwrap();
+    for (last, first) in [("2,5", "1034.0 "), ("1.035", "1.034 ")] {
+        let cells = [vec!["1.034"; 300], vec![last]].concat();
+        assert!(values(&schema, &csv(',', &cells)).starts_with(first), "{last}");
+    }
 }
 
 #[test]

@@ -21,6 +21,8 @@ use crate::schema::{DataType, Schema};
 
 /// A column that is still in doubt after this many bytes of rows is refused.
 const MOST_HELD_BYTES: usize = 256 << 20;
+/// One that is presumed to have decimal points is taken to have them after this many.
+const MOST_PRESUMED_BYTES: usize = 32 << 20;
 
 /// One of the two ways to write numbers, or dates.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,6 +85,8 @@ struct Evidence {
     /// The convention, and the value that has no other reading.
     shown: Option<(Convention, String)>,
     is_in_doubt: bool,
+    /// A number that either mark could be in, and that is read with a point unless a later one objects in time.
+    presumed: Option<String>,
 }
 
 impl Evidence {
@@ -110,14 +114,18 @@ impl Evidence {
                 _ => self.is_in_doubt = true,
             }
         }
-        // Rows that were read with a point leave later ones no other choice.
-        if let Some(text) = presumed.filter(|_| !self.is_in_doubt) {
-            self.settle(Convention::Mark('.'), text);
+        self.presumed = presumed.map(str::to_owned).or(self.presumed.take());
+    }
+
+    /// Rows that are read with a point leave later ones no other choice.
+    fn stand_by_presumption(&mut self) {
+        if let Some(text) = self.presumed.take().filter(|_| !self.is_in_doubt) {
+            self.settle(Convention::Mark('.'), &text);
         }
     }
 
     fn settle(&mut self, convention: Convention, text: &str) {
-        *self = Self { shown: Some((convention, text.to_owned())), is_in_doubt: false };
+        *self = Self { shown: Some((convention, text.to_owned())), ..Self::default() };
     }
 }
 
@@ -154,6 +162,7 @@ impl Iterator for Standardised {
                 None => break,
             }
         }
+        self.columns.values_mut().for_each(|(_, evidence)| evidence.stand_by_presumption());
         self.held.pop_front().map(|chunk| self.respell(chunk))
     }
 }
@@ -161,8 +170,12 @@ impl Iterator for Standardised {
 impl Standardised {
     fn waits_for_evidence(&self) -> bool {
         let bytes = self.held.iter().map(|chunk| chunk.batch.get_array_memory_size());
-        self.columns.values().any(|(_, evidence)| evidence.is_in_doubt)
-            && bytes.sum::<usize>() < MOST_HELD_BYTES
+        let patience = |(_, evidence): &(_, Evidence)| match evidence {
+            Evidence { is_in_doubt: true, .. } => MOST_HELD_BYTES,
+            Evidence { presumed: Some(_), .. } => MOST_PRESUMED_BYTES,
+            _ => 0,
+        };
+        bytes.sum::<usize>() < self.columns.values().map(patience).max().unwrap_or(0)
     }
 
     fn hold(&mut self, chunk: Chunk) {
