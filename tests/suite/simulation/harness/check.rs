@@ -198,8 +198,9 @@ pub fn is_edit(manifest: &[u8]) -> bool {
     rest.first() == Some(&0x20)
 }
 
-/// Checks what a collection of garbage has left, when no snapshot or plan is held.
-pub fn no_leftovers(collection: &Collection) {
+/// Checks what a collection of garbage has left, when no snapshot or plan is held. `faults` are all
+/// that the disk has had.
+pub fn no_leftovers(collection: &Collection, faults: u64) {
     let mut others = files(collection);
     others.retain(|path| !["lock", "backups/", "duties/"].iter().any(|own| path.starts_with(own)));
     // The last checkpoint, the edits since, and at most a receipt for each.
@@ -212,8 +213,11 @@ pub fn no_leftovers(collection: &Collection) {
         "old manifests are left over: {manifests:?}"
     );
     others.retain(|path| !manifests.contains(&path.replace("receipt/", "manifest/")));
-    // The start of the log, and at most one file that a crash left without a record.
-    let logs = others.extract_if(.., |path| path.starts_with("wal/")).count();
+    // The start of the log, and at most one file that a crash left without a record. A flush that
+    // fails leaves an empty one too, until the next that succeeds.
+    let logs: Vec<_> = others.extract_if(.., |path| path.starts_with("wal/")).collect();
+    let empty = logs.iter().filter(|path| storage.read(path).unwrap().is_empty()).count();
+    let logs = logs.len() - empty.min(faults as usize);
     let is_flushed = collection.flushed_timestamp() == collection.service_timestamp();
     assert!(!is_flushed || logs <= 2, "{logs} log files are left over");
     assert!(others.is_empty(), "these files are left over: {others:?}");

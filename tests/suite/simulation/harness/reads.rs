@@ -21,7 +21,8 @@ impl World {
         let holds_nothing =
             self.held.is_empty() && self.plans.is_empty() && self.outcomes.is_empty();
         if holds_nothing && self.process.is_alive() {
-            self.disk.shielded(|| check::no_leftovers(self.writer()));
+            let faults = self.disk.faults();
+            self.disk.shielded(|| check::no_leftovers(self.writer(), faults));
             self.count("searches for leftovers");
         }
     }

@@ -211,7 +211,7 @@ impl World {
             }
             let is_held = done.holders.iter().any(|holder| holder.kind == HolderKind::Snapshot);
             if !is_held && self.plans.is_empty() && self.outcomes.is_empty() {
-                check::no_leftovers(self.writer());
+                check::no_leftovers(self.writer(), self.disk.faults());
             }
         });
     }
