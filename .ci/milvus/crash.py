@@ -8,6 +8,7 @@ import json
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -110,6 +111,9 @@ def main() -> None:
             with serve(home, to_crash=True):
                 for model in models:
                     life(model)
+                # etcd writes its database ten times a second, and without the queue nothing else
+                # tells of a collection that has no file.
+                time.sleep(1)
             if any(home.glob("data/rocksmq/*.sst")) != (life is second_life):
                 sys.exit("the queue should have .sst files after the restart, and none before")
             for model in models:
