@@ -76,7 +76,7 @@ pub(crate) fn gather(columns: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef>
     }
 }
 
-/// The rows of a column from the last to the first. For a short page this takes half the time of a gather.
+/// The rows of a column from the last to the first. Unlike a gather, it needs no list of picks.
 pub(crate) fn reversed(column: &dyn Array) -> Result<ArrayRef> {
     let nulls = || column.nulls().map(|nulls| NullBuffer::from_iter(nulls.iter().rev()));
     downcast_primitive_array! {

@@ -101,13 +101,13 @@ impl Kind {
 
     fn of_string(text: &str, spelling: &Spelling) -> Self {
         // Every time has a year, and asking for that first spares most text an error message.
-        let starts_with_year = |time: &str| {
+        let has_four_digits_first = |time: &str| {
             let year = time.trim().trim_start_matches(['+', '-']).as_bytes().first_chunk::<4>();
             year.is_some_and(|digits| digits.iter().all(u8::is_ascii_digit))
         };
         let is_time = || {
             let parses = |time: &str| {
-                starts_with_year(time) && time::parse_micros(time, &TimeZone::UTC).is_ok()
+                has_four_digits_first(time) && time::parse_micros(time, &TimeZone::UTC).is_ok()
             };
             spelling.date(text).is_ok_and(|time| parses(&time))
         };
